@@ -1,0 +1,1 @@
+"""The cases, one module for each family. Importing one registers its cases."""

@@ -1,0 +1,1 @@
+"""One file for each estimator, and the checks and mixins that they share."""

@@ -1,0 +1,211 @@
+"""A run of consecutive rows: the unit of work of every pass over a matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..dense import adjoint
+from ..dtypes import Array, Matrix, double_dtype, real_dtype
+
+
+def compressed_view(kind: type, arrays: tuple[Array, ...], shape: tuple) -> Matrix:
+    """Wrap (data, indices, indptr) as CSR or CSC; SciPy's constructor copies slices."""
+    matrix = kind(shape, dtype=arrays[0].dtype)
+    matrix.data, matrix.indices, matrix.indptr = arrays
+    return matrix
+
+
+def _times_rows(scale: Array | None, matrix: Array) -> Array:
+    if scale is None:
+        return matrix
+    return matrix * (scale[:, None] if matrix.ndim == 2 else scale)
+
+
+@dataclass(frozen=True)
+class Block:
+    """The rows ``diag(scale) @ (data - shift)``, beginning at row ``start``.
+
+    ``data`` is a dense array, a canonical CSR array, or a matrix-free operator.
+    It may be the caller's own memory: never write to it, nor to ``toarray()``.
+    Products are computed and returned in the precision of ``data``.
+    """
+
+    data: Matrix
+    start: int = 0
+    shift: Array | None = None
+    scale: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    def cast(self, operand: Any) -> Array:
+        """Convert to this block's precision; complex operands stay complex."""
+        operand = np.asarray(operand)
+        field = np.complex64 if operand.dtype.kind == "c" else np.float32
+        return operand.astype(np.promote_types(self.dtype, field), copy=False)
+
+    def __matmul__(self, B: Array) -> Array:
+        B = self.cast(B)
+        product = self.data @ B
+        if self.shift is not None:
+            product -= self.cast(self.shift) @ B
+        return _times_rows(self.scale, product)
+
+    def rmatmat(self, B: Array) -> Array:
+        """Return ``block.H @ B``."""
+        B = _times_rows(self.scale, self.cast(B))
+        data = self.data
+        if isinstance(data, np.ndarray):
+            product = adjoint(adjoint(B) @ data)
+        elif sparse.issparse(data):
+            arrays = (data.data, data.indices, data.indptr)
+            transpose = compressed_view(sparse.csc_array, arrays, data.shape[::-1])
+            product = (transpose @ B.conj()).conj()
+        else:
+            product = data.H @ B
+        if self.shift is not None:
+            sums = B.sum(axis=0, dtype=double_dtype(B.dtype)).astype(B.dtype)
+            product -= np.multiply.outer(self.cast(self.shift).conj(), sums)
+        return product
+
+    def gram(self, B: Array) -> Array:
+        """Return ``block.H @ (block @ B)``."""
+        return self.rmatmat(self @ B)
+
+    def left_multiply(self, S: Matrix) -> Array:
+        """Return ``S @ block`` as a dense array, for dense or sparse ``S``."""
+        if not sparse.issparse(S):
+            return adjoint(self.rmatmat(adjoint(S)))
+        if not (isinstance(self.data, np.ndarray) or sparse.issparse(self.data)):
+            return self.left_multiply(S.toarray())
+        S = S.astype(self.cast(S.data[:0]).dtype, copy=False)
+        if self.scale is not None:
+            S = S @ sparse.diags_array(self.scale)
+        product = S @ self.data
+        if sparse.issparse(product):
+            product = product.toarray()
+        if self.shift is not None:
+            product -= np.outer(S.sum(axis=1), self.cast(self.shift))
+        return product
+
+    def scatter(self) -> Array:
+        """Return ``block.H @ block`` as a dense array."""
+        if not sparse.issparse(self.data) or self.data.nnz > 0.04 * np.prod(self.shape):
+            rows = self.toarray()
+            return adjoint(rows) @ rows
+        data = self.data.astype(double_dtype(self.dtype), copy=False)
+        scale = np.ones(self.shape[0]) if self.scale is None else self.scale
+        scale = scale.astype(np.float64)
+        data = sparse.diags_array(scale) @ data
+        scatter = (data.conj().T @ data).toarray()
+        if self.shift is not None:
+            # A rank-two correction, written as one term and its adjoint.
+            half = data.T @ scale - 0.5 * (scale @ scale) * self.shift
+            term = np.outer(self.shift.conj(), half)
+            scatter -= term + adjoint(term)
+        return scatter
+
+    def columns(self, indices: Array | slice) -> Array:
+        """Return the chosen columns as a dense array."""
+        data = self.data
+        if isinstance(data, np.ndarray):
+            chosen = data[:, indices]
+        elif sparse.issparse(data):
+            everything = isinstance(indices, slice) and indices == slice(None)
+            chosen = (data if everything else data[:, indices]).toarray()
+        else:
+            chosen = data.take_columns(np.arange(data.shape[1])[indices])
+        if self.shift is not None:
+            chosen = chosen - self.cast(self.shift[indices])
+        return _times_rows(self.scale, chosen)
+
+    def toarray(self) -> Array:
+        """Return the rows as a dense array, which may be a view of ``data``."""
+        return self.columns(slice(None))
+
+    def rows(self, indices: Array) -> Matrix:
+        """Return a copy of the chosen rows; sparse rows stay so unless centred."""
+        data = self.data
+        stored = isinstance(data, np.ndarray) or sparse.issparse(data)
+        chosen = data[indices] if stored else data.take_rows(indices)
+        scale = None if self.scale is None else self.scale[indices]
+        if sparse.issparse(chosen) and self.shift is None:
+            return chosen if scale is None else sparse.diags_array(scale) @ chosen
+        return Block(chosen, 0, self.shift, scale).toarray()
+
+    def scaled(self, factors: Array | float) -> "Block":
+        """Return the block with each row multiplied by a real factor."""
+        scale = np.broadcast_to(factors, self.shape[:1])
+        if self.scale is not None:
+            scale = scale * self.scale
+        scale = scale.astype(real_dtype(self.dtype))
+        return Block(self.data, self.start, self.shift, scale)
+
+    def centered(self, mean: Array, large: Array | None = None) -> "Block":
+        """Return the block minus ``mean`` in every row. Centre before scaling.
+
+        Subtracting after a product is free, but cancels where the mean dwarfs the
+        spread. Such columns, marked in ``large`` (default: any may be), have it
+        subtracted from the entries. In sparse data only nearly full columns can be
+        like that, so next to nothing fills in.
+        """
+        if self.scale is not None:
+            raise ValueError("Rows must be centred before they are scaled.")
+        data = self.data
+        shift = mean if self.shift is None else mean + self.shift
+        if large is not None and not large.any():
+            return Block(data, self.start, shift)
+        if isinstance(data, np.ndarray):
+            removed = self.cast(shift)
+            data = data - removed
+        elif sparse.issparse(data):
+            n_rows, n_cols = data.shape
+            full = np.bincount(data.indices, minlength=n_cols) > 0.5 * n_rows
+            removed = self.cast(shift) * (full if large is None else full & large)
+            if removed.any():
+                ones = sparse.csr_array(np.ones((n_rows, 1), removed.dtype))
+                data = data - ones @ sparse.csr_array(removed[None, :])
+                data.sum_duplicates()
+        else:
+            return Block(data, self.start, shift)
+        # In single precision this holds what rounding took from the mean.
+        remainder = shift - removed
+        return Block(data, self.start, remainder if remainder.any() else None)
+
+
+def check_finite(values: Array, name: str) -> None:
+    """Raise a ``ValueError`` that says whether ``values`` holds NaN or infinity."""
+    if values.dtype.kind not in "fc":
+        return
+    if values.flags.forc and values.dtype.itemsize >= 4:
+        flat = values.ravel(order="K")
+        with np.errstate(all="ignore"):
+            if np.isfinite(np.vdot(flat, flat)):  # the fastest scan there is
+                return
+    if np.isfinite(values).all():
+        return
+    found = "NaN" if np.isnan(values).any() else "infinity"
+    raise ValueError(f"Input {name} contains {found}. Remove or impute those values.")
+
+
+def make_block(
+    rows: Matrix, start: int, dtype: np.dtype, check_as: str | None = None
+) -> Block:
+    """Convert dense or canonical CSR rows to ``dtype``, checking them if named."""
+    if check_as is not None:
+        check_finite(rows.data if sparse.issparse(rows) else rows, check_as)
+    if sparse.issparse(rows):
+        if rows.dtype != dtype:
+            arrays = (rows.data.astype(dtype), rows.indices, rows.indptr)
+            rows = compressed_view(sparse.csr_array, arrays, rows.shape)
+        return Block(rows, start)
+    if rows.itemsize not in rows.strides or min(rows.strides) <= 0:
+        rows = np.ascontiguousarray(rows)  # BLAS needs one unit stride
+    return Block(rows.astype(dtype, copy=False), start)

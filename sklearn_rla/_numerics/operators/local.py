@@ -1,0 +1,182 @@
+"""Matrices whose rows this process can slice: dense, on disk, or sparse."""
+
+import functools
+import itertools
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from ..checks import check_memory
+from ..dtypes import Array, Matrix, working_dtype
+from ..progress import SILENT, Progress
+from ..threads import count_threads, map_shares, map_threads
+from .base import Operator, stack_rows
+from .block import compressed_view, make_block
+
+T = TypeVar("T")
+
+_BLOCK_ENTRIES = 2**18  # stays in cache between the two halves of a fused product
+_MAX_BLOCK_ENTRIES = 2**22
+_MIN_BLOCK_ROWS = 256  # with fewer, BLAS spends its time on the other operand
+_MAX_BLOCK_ROWS = 2**13  # keeps single-precision sums short
+
+
+class LocalOperator(Operator):
+    """Passes over slices of rows, on threads that each take a contiguous share."""
+
+    def __init__(self, data: Matrix, n_jobs: int | None, name: str | None) -> None:
+        self._data = data
+        self._unchecked = name  # what to call the data in errors; None once checked
+        self.shape = (int(data.shape[0]), int(data.shape[1]))
+        self.dtype = working_dtype(data.dtype)
+        self.n_jobs = n_jobs
+
+    @abstractmethod
+    def _read(self, start: int, stop: int) -> Matrix:
+        """Return rows as stored, dense or CSR."""
+
+    @abstractmethod
+    def _default_rows(self) -> int:
+        """Return the number of rows in a block, where the caller does not care."""
+
+    def _spans(self, block_rows: int | None) -> list[tuple[int, int]]:
+        n_rows = self.shape[0]
+        n_blocks = -(-n_rows // (block_rows or self._default_rows()))
+        if n_blocks > 1:
+            n_blocks = min(n_blocks + -n_blocks % count_threads(self.n_jobs), n_rows)
+        return list(
+            itertools.pairwise(n_rows * i // n_blocks for i in range(n_blocks + 1))
+        )
+
+    def _apply(
+        self,
+        func: Callable[..., T],
+        aligned: tuple[Any, ...],
+        progress: Progress,
+        span: tuple[int, int],
+    ) -> T:
+        start, stop = span
+        block = make_block(self._read(start, stop), start, self.dtype, self._unchecked)
+        pieces = (None if a is None else np.asarray(a[start:stop]) for a in aligned)
+        result = func(block, *pieces)
+        progress.update(stop - start)
+        return result
+
+    def reduce_blocks(
+        self,
+        func: Callable[..., T],
+        combine: Callable[[T, T], T],
+        *aligned: Any,
+        block_rows: int | None = None,
+        progress: Progress = SILENT,
+    ) -> T:
+        apply = functools.partial(self._apply, func, aligned, progress)
+
+        def fold(spans: Iterator[tuple[int, int]]) -> T:
+            return functools.reduce(combine, map(apply, spans))
+
+        shares = map_shares(fold, self._spans(block_rows), self.n_jobs)
+        self._unchecked = None
+        return functools.reduce(combine, shares)
+
+    def map_blocks(
+        self,
+        func: Callable[..., Matrix],
+        *aligned: Any,
+        like: Matrix,
+        block_rows: int | None = None,
+        progress: Progress = SILENT,
+    ) -> Matrix:
+        apply = functools.partial(self._apply, func, aligned, progress)
+        spans = self._spans(block_rows)
+        if sparse.issparse(like):
+            result = stack_rows(map_threads(apply, spans, self.n_jobs))
+            result = result.astype(like.dtype, copy=False)
+        else:
+            shape = (self.shape[0], *like.shape[1:])
+            check_memory(
+                np.prod(shape, dtype=float) * like.itemsize,
+                f"A result of shape {shape}",
+                "Lower n_components, or pass fewer rows at a time.",
+            )
+            result = np.empty(shape, like.dtype)
+
+            def fill(span: tuple[int, int]) -> None:
+                result[slice(*span)] = apply(span)
+
+            map_threads(fill, spans, self.n_jobs)
+        self._unchecked = None
+        return result
+
+    def validate(self) -> None:
+        if self._unchecked is not None:
+            super().validate()
+
+
+def dense_block_rows(n_cols: int) -> int:
+    """Return the default number of rows in a dense block."""
+    rows = min(max(_BLOCK_ENTRIES // n_cols, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
+    return max(min(rows, _MAX_BLOCK_ENTRIES // n_cols), 1)
+
+
+class DenseOperator(LocalOperator):
+    """A NumPy array in any layout and numeric dtype, converted block by block."""
+
+    def _read(self, start: int, stop: int) -> Matrix:
+        return np.asarray(self._data[start:stop])
+
+    def _default_rows(self) -> int:
+        return dense_block_rows(self.shape[1])
+
+    def take_rows(self, indices: Array) -> Matrix:
+        if not isinstance(self._data, np.ndarray):
+            return super().take_rows(indices)
+        rows = np.asarray(self._data[np.asarray(indices, np.intp)])
+        return make_block(rows, 0, self.dtype, self._unchecked).data
+
+
+class SparseOperator(LocalOperator):
+    """A SciPy sparse matrix. Its products use one thread each but release the GIL."""
+
+    def __init__(self, data: Matrix, n_jobs: int | None, name: str | None) -> None:
+        super().__init__(canonical_csr(data), n_jobs, name)
+        self.density = self._data.nnz / (self.shape[0] * self.shape[1])
+
+    def _read(self, start: int, stop: int) -> Matrix:
+        data = self._data
+        if stop - start == self.shape[0]:
+            return data
+        pointers = data.indptr[start : stop + 1]
+        stored = slice(pointers[0], pointers[-1])
+        arrays = (data.data[stored], data.indices[stored], pointers - pointers[0])
+        return compressed_view(sparse.csr_array, arrays, (stop - start, self.shape[1]))
+
+    def _default_rows(self) -> int:
+        # A block's share of A.H @ B has a row for every column of A, so the block
+        # needs many more entries than that to be worth adding up.
+        n_rows, n_cols = self.shape
+        entries = max(_BLOCK_ENTRIES, 32 * n_cols)
+        if self._data.nnz > max(_BLOCK_ENTRIES // 4, 4 * n_cols):
+            entries = min(entries, self._data.nnz // count_threads(self.n_jobs))
+        rows = -(-entries * n_rows // max(self._data.nnz, 1))
+        return int(min(rows, max(_MAX_BLOCK_ROWS, 2 * n_cols)))
+
+    def take_rows(self, indices: Array) -> Matrix:
+        rows = self._data[np.asarray(indices, np.intp)]
+        return make_block(rows, 0, self.dtype, self._unchecked).data
+
+
+def canonical_csr(matrix: Matrix) -> Matrix:
+    """Return a CSR array with sorted, distinct indices; the input is not changed."""
+    if matrix.dtype.kind in "iu" and not getattr(matrix, "has_canonical_format", True):
+        # Adding up duplicates could overflow a narrow integer type.
+        matrix = matrix.copy()
+        matrix.data = matrix.data.astype(np.float64)
+    matrix = sparse.csr_array(matrix)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix

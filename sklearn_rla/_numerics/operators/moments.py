@@ -1,0 +1,148 @@
+"""Column means and spreads in one pass, accurate for any offset and scale."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..dense import column_norms, norm, unit_scale
+from ..dtypes import Array, Matrix, double_dtype
+from .base import Operator
+from .block import Block
+
+_CACHE_ENTRIES = 2**17
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted column statistics in float64. Save one as ``vars(moments)``.
+
+    Attributes
+    ----------
+    count : int
+        The number of rows with positive weight.
+    weight : float
+        Their total weight.
+    mean : ndarray of shape (n_cols,)
+        Exact for a constant column.
+    deviation : ndarray of shape (n_cols,)
+        The 2-norms of the centred, weighted columns. Their squares may overflow.
+    """
+
+    count: int
+    weight: float
+    mean: Array
+    deviation: Array
+
+    def merge(self, other: "Moments") -> "Moments":
+        """Return the moments of both sets of rows (Chan, Golub and LeVeque)."""
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        weight = self.weight + other.weight
+        step, share = other.mean - self.mean, other.weight / weight
+        between = np.abs(step) * math.sqrt(self.weight * share)
+        deviation = column_norms(np.stack([self.deviation, other.deviation, between]))
+        mean = self.mean + step * share
+        return Moments(self.count + other.count, weight, mean, deviation)
+
+    @property
+    def spread(self) -> Array:
+        """The columns' standard deviations, with divisor ``weight``."""
+        return self.deviation / math.sqrt(self.weight or 1.0)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The divisor of an unbiased variance: ``n - 1`` without weights.
+
+        Weights count as repeated rows. Where they average below one, the mean uses
+        up one average row, so weights that sum to one behave as expected too.
+        """
+        if not self.count:
+            return 1.0
+        return (self.weight - min(1.0, self.weight / self.count)) or self.weight
+
+    def norms(self, center: bool) -> Array:
+        """Return the 2-norms of the weighted columns, centred or as they are."""
+        if center:
+            return self.deviation
+        return np.hypot(self.deviation, np.abs(self.mean) * math.sqrt(self.weight))
+
+    def frobenius(self, center: bool) -> float:
+        """Return the Frobenius norm of the weighted matrix, centred or as it is."""
+        return norm(self.norms(center))
+
+
+def column_moments(A: Operator, weights: Any = None) -> Moments:
+    """Return the moments of the columns of ``A``, in one pass."""
+    return A.reduce_blocks(block_moments, Moments.merge, weights)
+
+
+def block_moments(block: Block, weights: Array | None = None) -> Moments:
+    """Return the moments of one block, for fusing into another pass."""
+    n_rows, n_cols = block.shape
+    count = n_rows if weights is None else int(np.count_nonzero(weights))
+    weight = float(n_rows if weights is None else weights.sum(dtype=np.float64))
+    if not count:
+        return Moments(0, 0.0, np.zeros(n_cols), np.zeros(n_cols))
+    if block.scale is not None or not sparse.issparse(block.data):
+        mean, deviation = _dense_moments(block.toarray(), weights, weight)
+    else:
+        mean, deviation = _sparse_moments(block.data, weights, weight)
+        if block.shift is not None:
+            mean = mean - block.shift
+    return Moments(count, weight, mean, deviation)
+
+
+def _dense_moments(
+    rows: Array, weights: Array | None, weight: float
+) -> tuple[Array, Array]:
+    # Measured from the heaviest row, the mean is at most sqrt(n_rows) standard
+    # deviations away, so removing it from the sum of squares cancels little.
+    dtype = double_dtype(rows.dtype)
+    origin = rows[0 if weights is None else weights.argmax()].astype(dtype)
+    shares = (np.ones(len(rows)) if weights is None else weights) / weight
+    step = max(_CACHE_ENTRIES // rows.shape[1], 8)
+    offset, pieces = np.zeros_like(origin), []
+    for start in range(0, len(rows), step):
+        part = slice(start, start + step)
+        moved = rows[part] - origin
+        offset += shares[part] @ moved
+        if weights is not None:
+            moved *= np.sqrt(weights[part])[:, None]
+        pieces.append(column_norms(moved))
+    total = column_norms(np.stack(pieces))
+    ratio = np.abs(offset) * math.sqrt(weight) / np.where(total > 0, total, 1.0)
+    return origin + offset, total * np.sqrt(np.maximum(1 - ratio**2, 0))
+
+
+def _sparse_moments(
+    rows: Matrix, weights: Array | None, weight: float
+) -> tuple[Array, Array]:
+    if rows.dtype.kind == "c":
+        real, imag = (
+            _sparse_moments(r, weights, weight) for r in (rows.real, rows.imag)
+        )
+        return real[0] + 1j * imag[0], np.hypot(real[1], imag[1])
+    n_rows, n_cols = rows.shape
+    columns = rows.indices.astype(np.intp)
+    scale = unit_scale(float(np.abs(rows.data).max(initial=0)))
+    values = rows.data.astype(np.float64) * scale
+    each = None if weights is None else np.repeat(weights, np.diff(rows.indptr))
+
+    def sums(terms: Array) -> Array:
+        return np.bincount(columns, terms if each is None else terms * each, n_cols)
+
+    # The weight of a column's zeros must be exactly 0 if it has none.
+    stored = np.bincount(columns, minlength=n_cols)
+    if weights is None or each is None:
+        absent = weight - stored
+    else:
+        full = np.bincount(columns, each > 0, n_cols) == np.count_nonzero(weights)
+        absent = np.maximum(weight - np.bincount(columns, each, n_cols), 0) * ~full
+    mean = sums(values) / weight
+    if stored.max() > n_rows / 2:
+        mean += (sums(values - mean[columns]) - absent * mean) / weight
+    squares = sums((values - mean[columns]) ** 2) + absent * mean**2
+    return mean / scale, np.sqrt(squares) / scale

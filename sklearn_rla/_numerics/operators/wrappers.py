@@ -1,0 +1,96 @@
+"""Centring and weighting as operators that wrap another, so nothing is copied."""
+
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..dtypes import Array, Matrix
+from ..progress import SILENT, Progress
+from .base import Operator
+from .block import Block
+
+T = TypeVar("T")
+
+#: Subtracting a mean of this many standard deviations after a product loses one digit.
+_LARGE_OFFSET = 8.0
+
+
+class Wrapped(Operator):
+    """The operator whose blocks are ``change(block, *pieces)`` of another's."""
+
+    def __init__(
+        self, base: Operator, change: Callable[..., Block], *aligned: Any
+    ) -> None:
+        self._base, self._change, self._aligned = base, change, aligned
+        self.dtype, self.n_jobs, self.density = base.dtype, base.n_jobs, base.density
+        self.in_memory, self.has_entries = base.in_memory, base.has_entries
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return self._base.shape  # on demand: Dask may have to count its rows
+
+    def _compose(self, func: Callable[..., T]) -> Callable[..., T]:
+        change, n_own = self._change, len(self._aligned)
+
+        def composed(block: Block, *pieces: Any) -> T:
+            return func(change(block, *pieces[:n_own]), *pieces[n_own:])
+
+        return composed
+
+    def reduce_blocks(
+        self,
+        func: Callable[..., T],
+        combine: Callable[[T, T], T],
+        *aligned: Any,
+        block_rows: int | None = None,
+        progress: Progress = SILENT,
+    ) -> T:
+        arguments = (self._compose(func), combine, *self._aligned, *aligned)
+        return self._base.reduce_blocks(
+            *arguments, block_rows=block_rows, progress=progress
+        )
+
+    def map_blocks(
+        self,
+        func: Callable[..., Matrix],
+        *aligned: Any,
+        like: Matrix,
+        block_rows: int | None = None,
+        progress: Progress = SILENT,
+    ) -> Matrix:
+        arguments = (self._compose(func), *self._aligned, *aligned)
+        return self._base.map_blocks(
+            *arguments, like=like, block_rows=block_rows, progress=progress
+        )
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        return type(self)(self._base.astype(dtype), self._change, *self._aligned)
+
+    def validate(self) -> None:
+        self._base.validate()
+
+
+def centered(A: Operator, mean: Array, spread: Array | None = None) -> Operator:
+    """Return ``A`` minus ``mean`` in every row, accurate for any offset.
+
+    Given the columns' standard deviations as ``spread``, small offsets are
+    subtracted after each product, which saves a sweep over the block.
+    """
+    large = None if spread is None else np.abs(mean) > _LARGE_OFFSET * spread
+    return Wrapped(A, lambda block: block.centered(mean, large))
+
+
+def weighted(A: Operator, weights: Any) -> Operator:
+    """Return ``diag(sqrt(weights)) @ A``, or ``A`` for None. Centre first."""
+    if weights is None:
+        return A
+    return Wrapped(A, lambda block, w: block.scaled(np.sqrt(w)), weights)
+
+
+def scaled(A: Operator, factor: float) -> Operator:
+    """Return ``factor * A``, applied so that products of huge entries stay finite."""
+    if factor == 1:
+        return A
+    return Wrapped(A, lambda block: block.scaled(factor))

@@ -1,0 +1,41 @@
+"""What keeps saved objects loadable: public pickle paths and a state version."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+#: Raise this when saved state changes, and migrate older states in ``Versioned``.
+STATE_VERSION = 1
+
+T = TypeVar("T", bound=type)
+
+
+def public(module: str) -> Callable[[T], T]:
+    """Make a class pickle under its public import path, so its file is free to move."""
+
+    def decorate(cls: T) -> T:
+        cls.__module__ = module
+        return cls
+
+    return decorate
+
+
+class Versioned:
+    """Mixin that stamps pickles with a state version, and refuses newer ones.
+
+    The instance dictionary must hold only arrays, scalars, strings, built-in
+    containers of these, and ``public`` classes.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_state_version": STATE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_state_version")
+        if version > STATE_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved with state version {version}, "
+                f"but the installed sklearn_rla reads versions up to {STATE_VERSION}. "
+                "Upgrade sklearn_rla to load it."
+            )
+        self.__dict__.update(state)
