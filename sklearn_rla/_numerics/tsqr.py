@@ -1,0 +1,44 @@
+"""Projection onto a tall basis that is never held whole (tall-skinny QR)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .dense import adjoint, orthonormalize
+from .dtypes import Array, double_dtype
+from .operators import Block, Operator
+
+
+def project(A: Operator, basis: Callable[[Block], Array]) -> tuple[Array, Array]:
+    """Return ``R`` and ``Q.H @ A``, where ``Q @ R`` stacks ``basis`` of every block.
+
+    One pass, as stable as Householder QR: nothing is squared. Both results are in
+    double precision, with as many rows as the basis has columns (fewer if ``A`` has
+    fewer rows). Where the basis is rank-deficient, ``Q`` is completed arbitrarily.
+    """
+
+    def factor(block: Block) -> tuple[Array, Array]:
+        Q, R = orthonormalize(basis(block))
+        wide = double_dtype(Q.dtype)
+        return R.astype(wide), adjoint(block.rmatmat(Q)).astype(wide, copy=False)
+
+    # Tall blocks, so that joining them costs little beside their own products.
+    tall = min(max(2**22 // A.shape[1], 256), 4096) if A.density == 1 else None
+    return A.reduce_blocks(factor, _join, block_rows=tall)
+
+
+def _join(
+    upper: tuple[Array, Array], lower: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    Q, R = np.linalg.qr(np.vstack([upper[0], lower[0]]))
+    return R, adjoint(Q) @ np.vstack([upper[1], lower[1]])
+
+
+def triangular_factor(A: Operator, basis: Callable[[Block], Array]) -> Array:
+    """Return just the ``R`` of ``project``, in one pass."""
+
+    def factor(block: Block) -> Array:
+        rows = basis(block)
+        return np.linalg.qr(rows.astype(double_dtype(rows.dtype)), mode="r")
+
+    return A.reduce_blocks(factor, lambda *Rs: np.linalg.qr(np.vstack(Rs), mode="r"))
