@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn_rla._numerics.dense import column_norms, leading_signs, orthonormalize
 from sklearn_rla._numerics.operators import as_operator
 from sklearn_rla._numerics.tsqr import project, triangular_factor
-from tests.matrices import DTYPES, normal, with_spectrum
+from tests.matrices import DTYPES, with_spectrum
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
