@@ -2,7 +2,7 @@
 
 from .base import Operator
 from .block import Block
-from .convert import as_operator, is_dask, is_on_disk
+from .convert import as_operator, is_dask, is_on_disk, trusted
 from .moments import Moments, block_moments, column_moments
 from .wrappers import centered, scaled, weighted
 
@@ -17,5 +17,6 @@ __all__ = [
     "is_dask",
     "is_on_disk",
     "scaled",
+    "trusted",
     "weighted",
 ]

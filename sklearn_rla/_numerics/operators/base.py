@@ -188,6 +188,13 @@ class ProductOperator(Operator):
     @abstractmethod
     def rmatmat(self, B: Array) -> Array: ...
 
+    def scatter(self) -> Array:
+        n_rows, n_cols = self.shape
+        n_pieces = -(-n_cols // max(2**23 // n_rows, 32))
+        pieces = np.array_split(np.arange(n_cols), n_pieces)
+        units = (_unit_vectors(n_cols, piece, self.dtype) for piece in pieces)
+        return np.hstack([self.gram(block) for block in units])
+
     def take_rows(self, indices: Array) -> Matrix:
         units = _unit_vectors(self.shape[0], indices, self.dtype)
         return adjoint(self.H @ units)

@@ -33,6 +33,11 @@ def is_on_disk(data: Any) -> bool:
     )
 
 
+def trusted(array: Any, n_jobs: int | None) -> Operator:
+    """Wrap a dense array of our own, unchecked, to multiply with it on our threads."""
+    return DenseOperator(array, n_jobs, None)
+
+
 def as_operator(A: Any, *, n_jobs: int | None = None, name: str = "A") -> Operator:
     """Wrap a matrix without reading it. ``name`` is what error messages call it."""
     if isinstance(A, Operator):

@@ -98,9 +98,13 @@ def block_moments(block: Block, weights: Array | None = None) -> Moments:
 def _dense_moments(
     rows: Array, weights: Array | None, weight: float
 ) -> tuple[Array, Array]:
+    dtype = double_dtype(rows.dtype)
+    if weights is None and dtype.kind == "f":
+        found = _moments_from_sums(rows)
+        if found is not None:
+            return found
     # Measured from the heaviest row, the mean is at most sqrt(n_rows) standard
     # deviations away, so removing it from the sum of squares cancels little.
-    dtype = double_dtype(rows.dtype)
     origin = rows[0 if weights is None else weights.argmax()].astype(dtype)
     shares = (np.ones(len(rows)) if weights is None else weights) / weight
     step = max(_CACHE_ENTRIES // rows.shape[1], 8)
@@ -115,6 +119,29 @@ def _dense_moments(
     total = column_norms(np.stack(pieces))
     ratio = np.abs(offset) * math.sqrt(weight) / np.where(total > 0, total, 1.0)
     return origin + offset, total * np.sqrt(np.maximum(1 - ratio**2, 0))
+
+
+def _moments_from_sums(rows: Array) -> tuple[Array, Array] | None:
+    """Use the textbook formula, which copies nothing, if it loses under two digits."""
+    n_rows, n_cols = rows.shape
+    step = max(_CACHE_ENTRIES // n_cols, 8)
+    sums, squares, ones = np.zeros(n_cols), np.zeros(n_cols), np.ones(step)
+    with np.errstate(all="ignore"):
+        for start in range(0, n_rows, step):
+            part = rows[start : start + step].astype(np.float64, copy=False)
+            sums += ones[: len(part)] @ part
+            squares += np.einsum("ij,ij->j", part, part)
+        mean = sums / n_rows
+        left = squares - sums * mean
+    doubtful = np.flatnonzero(~((left > 0.02 * squares) & (left > 1e-280)))
+    if 4 * len(doubtful) > n_cols or not np.isfinite(left).all():
+        return None
+    deviation = np.sqrt(np.abs(left))
+    if doubtful.size:
+        mean[doubtful], deviation[doubtful] = _dense_moments(
+            rows[:, doubtful], np.ones(n_rows), n_rows
+        )
+    return mean, deviation
 
 
 def _sparse_moments(

@@ -1,0 +1,98 @@
+"""The leading spectrum of a table of data, with its variances and its exact error."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..dense import norm
+from ..dtypes import Array
+from ..operators import Moments, Operator, centered, column_moments, weighted
+from ..progress import Progress
+from .goal import Spectrum
+from .leading import Magnitudes, Settings, leading_spectrum, warn_if_short
+from .residual import explicit_residual, residual_by_subtraction, score_norms
+
+
+@dataclass(frozen=True)
+class PrincipalComponents:
+    """A spectrum, the norms of its centred scores, and the norm of what it misses."""
+
+    spectrum: Spectrum
+    score_deviations: Array
+    residual: float
+    moments: Moments
+
+
+def principal_components(
+    A: Operator,
+    weights: Any,
+    n_components: int | float,
+    center: bool,
+    settings: Settings,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> PrincipalComponents:
+    """Return that many components, or as many as keep that share of the variance."""
+    moments = column_moments(A, weights)
+    deviations = weighted(centered(A, moments.mean, moments.spread), weights)
+    data = deviations if center else weighted(A, weights)
+    total, spread = moments.frobenius(center), moments.frobenius(center=True)
+    sizes = Magnitudes(total, moments.norms(center=False))
+    is_count = isinstance(n_components, Integral)
+    rank, share = int(n_components), None
+    if not is_count:
+        # The residual of uncentred data bounds the variance that is lost.
+        rank, share = (
+            min(A.shape),
+            1 - (1 - n_components) * (spread / (total or 1)) ** 2,
+        )
+    while True:
+        found = leading_spectrum(
+            data, rank, sizes, settings, rng, share=share, progress=progress
+        )
+        scores = found.values[: found.rank]
+        if not center:
+            scores = _centered_scores(found, deviations, moments, settings)
+        if is_count:
+            break
+        kept = np.cumsum((scores / (spread or 1)) ** 2)
+        rank = int(np.searchsorted(kept, n_components * (1 - 1e-12))) + 1
+        if rank <= found.rank or found.rank == min(A.shape) or not found.values[-1]:
+            rank = min(rank, max(np.count_nonzero(found.values[: found.rank]), 1))
+            found = dataclasses.replace(found, errors=found.errors[:rank])
+            break
+        rank, share = min(2 * found.rank, *A.shape), None
+    warn_if_short(found, settings)
+    residual = _residual(data, found, total)
+    return PrincipalComponents(found, scores[: found.rank], residual, moments)
+
+
+def _centered_scores(
+    found: Spectrum, deviations: Operator, moments: Moments, settings: Settings
+) -> Array:
+    """Return the norms of the centred scores; a pass if subtracting would cancel."""
+    values, vectors = found.values[: found.rank], found.vectors[:, : found.rank]
+    sizes = np.where(values > 0, values, np.inf)
+    offsets = np.abs(moments.mean @ vectors) * math.sqrt(moments.weight)
+    shares = 1 - (offsets / sizes) ** 2
+    doubt = found.errors / sizes / (settings.tol or 1e-3)
+    if ((shares > 0.5) | (shares > np.maximum(doubt, 1e-4))).all():
+        return values * np.sqrt(shares)
+    return score_norms(deviations, vectors) * (values > 0)
+
+
+def _residual(data: Operator, found: Spectrum, total: float) -> float:
+    """Return the residual norm by the cheapest means that is accurate."""
+    values, vectors = found.values[: found.rank], found.vectors[:, : found.rank]
+    if not total or found.rank == data.shape[1]:
+        return 0.0
+    errors = found.errors / total
+    doubt = float(errors @ (2 * values / total + errors))
+    residual = residual_by_subtraction(total, values, doubt)
+    if residual is None and data.density < 1 and norm(values) < total * (1 - 1e-11):
+        residual = residual_by_subtraction(total, score_norms(data, vectors), 0.0)
+    return explicit_residual(data, vectors) if residual is None else residual

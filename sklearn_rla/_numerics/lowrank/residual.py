@@ -1,0 +1,41 @@
+"""The size of what a set of right singular vectors leaves of a matrix."""
+
+import numpy as np
+
+from ..dense import adjoint, column_norms, norm
+from ..dtypes import Array, double_dtype, epsilon
+from ..operators import Block, Operator
+
+
+def score_norms(A: Operator, vectors: Array) -> Array:
+    """Return the norms of the columns of ``A @ vectors``, in one pass."""
+    return A.astype(double_dtype(A.dtype)).reduce_blocks(
+        lambda block: column_norms(block @ vectors), np.hypot
+    )
+
+
+def residual_by_subtraction(total: float, kept: Array, doubt: float) -> float | None:
+    """Return ``sqrt(total**2 - sum(kept**2))``, or None unless it is good to 0.5%.
+
+    ``doubt`` is the error of the sum, as a share of ``total**2``.
+    """
+    if total == 0:
+        return 0.0
+    left = 1 - norm(kept / total) ** 2
+    is_safe = left > 100 * (doubt + 1000 * epsilon(np.float64))
+    return total * float(np.sqrt(left)) if is_safe else None
+
+
+def explicit_residual(A: Operator, vectors: Array) -> float:
+    """Return the Frobenius norm of ``A - A @ V @ V.H``, free of cancellation.
+
+    One pass, at the cost of two dense products even if ``A`` is sparse.
+    """
+
+    def left_over(block: Block) -> float:
+        rows = block.toarray()
+        return norm(rows - (rows @ vectors) @ adjoint(vectors))
+
+    rows = max(2**20 // A.shape[1], 1)
+    precise = A.astype(double_dtype(A.dtype))
+    return float(precise.reduce_blocks(left_over, np.hypot, block_rows=rows))

@@ -1,0 +1,81 @@
+"""Two-sided subspace iteration, which never squares the condition number."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..dense import adjoint, column_norms, gaussian, orthonormalize
+from ..dtypes import Array
+from ..operators import Operator
+from ..progress import Progress
+from ..tsqr import project
+from .goal import Goal, Spectrum, estimate_errors
+
+
+def projected_svd(
+    basis: Array, triangle: Array, rows: Array, count: int
+) -> tuple[Array, Array, Array, Array]:
+    """Return the SVD ``U, values, V`` of ``rows``, and the errors of its values.
+
+    With ``A @ basis = Q @ triangle``, ``rows`` is ``Q.H @ A``. The values are lower
+    bounds on those of ``A``; ``count`` is the size of the block being iterated.
+    """
+    right, small = orthonormalize(adjoint(rows))
+    inner, values, left = np.linalg.svd(small, full_matrices=False)
+    left_ritz, ritz, _ = np.linalg.svd(triangle, full_matrices=False)
+    outside = adjoint(rows) - basis @ adjoint(rows @ basis)
+    ritz, left_ritz = ritz[:count], left_ritz[:, :count]
+    residuals = column_norms(outside @ left_ritz)
+    errors = estimate_errors(values[:count], ritz, residuals, ritz[-1], 3.0)
+    if len(triangle) < triangle.shape[1]:  # Q is square, so nothing is left out
+        errors = np.zeros_like(errors)
+    return adjoint(left), values, right @ inner, errors
+
+
+def subspace_spectrum(
+    A: Operator,
+    goal: Goal,
+    start: Array,
+    passes: range,
+    resolution: Callable[[Array], Array],
+    rng: np.random.Generator,
+    progress: Progress,
+    *,
+    momentum: bool,
+) -> Spectrum:
+    """Iterate from the block ``start``, for a number of passes that is in ``passes``.
+
+    ``resolution`` gives, for right vectors, the size below which a singular value is
+    rounding and need not converge. With ``momentum``, each pass also searches the
+    last two iterates, as LOBPCG does: Krylov's rate, at three times the arithmetic.
+    """
+    n_cols, count = start.shape
+    basis = orthonormalize(start)[0]
+    earlier = [basis]
+    for n_passes in range(1, passes.stop):
+        triangle, rows = project(A, _times(basis))
+        _, values, vectors, errors = projected_svd(basis, triangle, rows, count)
+        values, vectors = values[:count], vectors[:, :count]
+        rank = goal.choose(values)
+        wanted, errors = values[:rank], errors[:rank]
+        floor = resolution(vectors[:, :rank])
+        is_met = (errors <= np.maximum(goal.tol * wanted - floor, floor)).all()
+        progress.update(error=float(errors.max() / (wanted[errors.argmax()] or 1)))
+        if n_passes in passes and rank <= len(values) and is_met:
+            break
+        if rank + goal.n_oversamples > count < min(A.shape):
+            count = min(max(rank + goal.n_oversamples, 3 * count // 2), n_cols)
+            fresh = gaussian(rng, (n_cols, count - vectors.shape[1]), vectors.dtype)
+            searched = [vectors, fresh]
+        elif momentum:
+            ritz_vectors = basis @ adjoint(np.linalg.svd(triangle)[2][:count])
+            searched, earlier = [vectors, ritz_vectors, *earlier], [ritz_vectors]
+        else:
+            searched = [vectors]
+        basis = orthonormalize(np.hstack(searched))[0]
+    kept = slice(rank + goal.n_oversamples)
+    return Spectrum(values[kept], vectors[:, kept], errors, n_passes)
+
+
+def _times(basis: Array) -> Callable[..., Array]:
+    return lambda block: block @ basis
