@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from .dense import adjoint
 from .dtypes import Array, double_dtype
 
 
@@ -30,40 +31,39 @@ def append_rows(
     result[:known] = factor
     if not len(rows):
         return result
-    rest = np.array(rows, dtype, order="F")
+    rest = rows.astype(dtype, copy=False)
     if known:
-        rest = _eliminate(result[:known], rest)
+        rest = _eliminate(result[:known], np.array(rest, order="F"))
     if new:
         result[known:, known:] = _triangularize(rest, new)
     return result
 
 
-def _panel_width(n_cols: int) -> int:
-    return min(n_cols, 8 if n_cols < 128 else 32)
-
-
 def _eliminate(factor: Array, rows: Array) -> Array:
     """Fold the leading columns of ``rows`` into ``factor``; return the others."""
     size = len(factor)
+    panel = min(size, 8 if size < 128 else 32)
+    # Telling LAPACK that the rows are a triangle too saves two thirds of the work.
+    triangle = size if len(rows) == size and not np.tril(rows, -1).any() else 0
     tpqrt, tpmqrt = get_lapack_funcs(("tpqrt", "tpmqrt"), (rows,))
     factor[:, :size], V, T, _ = tpqrt(
-        0, _panel_width(size), factor[:, :size], rows[:, :size], True, True
+        triangle, panel, factor[:, :size], rows[:, :size], True, True
     )
     rest = rows[:, size:]
     if rest.size:
         trans = "C" if rows.dtype.kind == "c" else "T"
         factor[:, size:], rest, _ = tpmqrt(
-            0, V, T, factor[:, size:], rest, trans=trans, overwrite_b=True
+            triangle, V, T, factor[:, size:], rest, trans=trans, overwrite_b=True
         )
     return rest
 
 
 def _triangularize(rows: Array, size: int) -> Array:
-    """Return the first ``size`` rows of the factor of ``rows``, overwriting them."""
-    geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (rows,))
-    V, T, _ = geqrt(min(size, 64), rows[:, :size], overwrite_a=True)
-    rest = rows[:, size:]
-    if rest.size:
-        trans = "C" if rows.dtype.kind == "c" else "T"
-        rest, _ = gemqrt(V, T, rest, trans=trans, overwrite_c=True)
-    return np.hstack([np.triu(V[:size]), rest[:size]])
+    """Return the first ``size`` rows of the factor of ``rows``.
+
+    NumPy's QR, unlike SciPy's, lets other threads run meanwhile.
+    """
+    if min(rows.shape) <= 2 * size:
+        return np.linalg.qr(rows, mode="r")[:size]
+    Q, R = np.linalg.qr(rows[:, :size])
+    return np.hstack([R, adjoint(Q) @ rows[:, size:]])

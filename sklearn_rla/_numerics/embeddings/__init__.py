@@ -1,1 +1,5 @@
-__all__: list[str] = []
+"""Random maps that nearly preserve lengths."""
+
+from .embedding import Embedding, make_embedding
+
+__all__ = ["Embedding", "make_embedding"]

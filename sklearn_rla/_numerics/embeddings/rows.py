@@ -4,13 +4,15 @@ Column i depends on the key and on i alone, so the sketch of a matrix is the sum
 the sketches of its blocks, whoever computes them and however the rows are cut.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from ..checks import check_option
-from ..dtypes import Matrix
+from ..dtypes import Array, Matrix
+from .apply import multiply
 from .counter import derive_key
 from .draw import (
     DENSE_KINDS,
@@ -24,6 +26,8 @@ from .draw import (
     sparse_columns,
     subsampled_entries,
 )
+
+_CHUNK_ENTRIES = 2**19
 
 
 def _panels(
@@ -58,3 +62,48 @@ def row_map(
     panels = _panels(kind, key, start, n_rows, size, dtype)
     pieces = [subsampled_entries(panel, dtype) for panel in panels]
     return np.hstack([np.empty((size, 0), dtype), *pieces])
+
+
+def row_sketcher(
+    kind: str,
+    key: int,
+    start: int,
+    n_rows: int,
+    size: int,
+    dtype: DTypeLike,
+    n_nonzeros: int = N_NONZEROS,
+    scale: Array | None = None,
+) -> Callable[[Matrix], Array]:
+    """Return the product with ``row_map``, which is never held as a dense array.
+
+    The function takes dense or CSR rows, multiplies each by its entry of ``scale``
+    if that is given, and returns a new dense array.
+    """
+    if check_option("sketch", kind, KINDS) in SPARSE_KINDS:
+        S = sparse_columns(kind, key, start, n_rows, size, dtype, n_nonzeros)
+        if scale is not None:
+            S.data *= np.repeat(scale, S.nnz // n_rows)
+        return lambda rows: multiply(S, rows)
+
+    def pieces() -> Iterator[tuple[Matrix, int]]:
+        if kind in DENSE_KINDS:
+            step = max(_CHUNK_ENTRIES // size, 256)
+            for first in range(0, n_rows, step):
+                count = min(step, n_rows - first)
+                yield dense_columns(kind, key, start + first, count, size, dtype), count
+        else:
+            for panel in _panels(kind, key, start, n_rows, size, dtype):
+                yield panel, len(panel["signs"])
+
+    def sketch(rows: Matrix) -> Array:
+        total = np.zeros((size, rows.shape[1]), np.result_type(dtype, rows.dtype))
+        first = 0
+        for piece, count in pieces():
+            part = rows[first : first + count]
+            if scale is not None:
+                part = sparse.diags_array(scale[first : first + count]) @ part
+            total += multiply(piece, part)
+            first += count
+        return total
+
+    return sketch

@@ -1,0 +1,92 @@
+"""Products with a drawn map: a dense array, a sparse one, or a subsampled transform."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from ..dtypes import Array, Matrix, real_dtype
+from ..operators import Operator
+from ..progress import SILENT, Progress
+from .draw import Subsampled, some_columns, subsampled_entries
+from .transforms import transform
+
+#: A dense array, a sparse array or a ``Subsampled``.
+Drawn: TypeAlias = Any
+
+_CACHE_ENTRIES = 2**17
+_MIN_VECTORS = 8  # a cache line of each row, and enough for SIMD
+
+
+def multiply(S: Drawn, X: Matrix, transpose: bool = False) -> Array:
+    """Return ``S @ X`` or ``S.T @ X`` as a new dense array, on this thread."""
+    if isinstance(S, dict):
+        return _subsampled_product(S, X, transpose)
+    S = S.T if transpose else S
+    if sparse.issparse(S) and sparse.issparse(X):
+        return (S.asformat(X.format) @ X).toarray()
+    return S @ X
+
+
+def _subsampled_product(S: Subsampled, X: Matrix, transpose: bool) -> Array:
+    size, n_cols, length = len(S["samples"]), len(S["signs"]), S["length"]
+    field = np.complex64 if S["name"] == "fourier" else np.float32
+    dtype, n_vectors = np.result_type(X.dtype, field), X.shape[1]
+    if not transpose:
+        used = np.unique(X.tocsc().indices) if sparse.issparse(X) else np.arange(n_cols)
+        # An entry of the transform costs about as much as two of a fast product.
+        if 2 * len(used) * size < n_vectors * length:
+            return _entrywise_product(S, X, used, dtype)
+    X = X.tocsc() if sparse.issparse(X) else X
+    signs = (S["signs"] * np.sqrt(length / size)).astype(real_dtype(dtype))
+    source, target = S["positions"], S["samples"]
+    if transpose:
+        source, target = target, source
+    product = np.empty((n_vectors, len(target)), dtype)
+    step = max(_CACHE_ENTRIES // (2 * length), _MIN_VECTORS)
+    for first in range(0, n_vectors, step):
+        vectors = X[:, first : first + step].T
+        vectors = vectors.toarray() if sparse.issparse(vectors) else vectors
+        padded = np.zeros((len(vectors), length), dtype)
+        padded[:, source] = vectors if transpose else vectors * signs
+        chosen = transform(S["name"], padded, -1, transpose)[:, target]
+        product[first : first + step] = chosen * signs if transpose else chosen
+    return product.T
+
+
+def _entrywise_product(S: Subsampled, X: Matrix, used: Array, dtype: np.dtype) -> Array:
+    """Multiply by just those columns of the map that meet a nonzero row of ``X``."""
+    X = X.tocsr() if sparse.issparse(X) else X
+    product = np.zeros((len(S["samples"]), X.shape[1]), dtype)
+    step = max(_CACHE_ENTRIES // len(product), X.shape[1] // 4, 1)
+    for first in range(0, len(used), step):
+        chosen = used[first : first + step]
+        product += subsampled_entries(some_columns(S, chosen), dtype) @ X[chosen]
+    return product
+
+
+def in_precision(S: Drawn, dtype: np.dtype) -> Drawn:
+    """Return the map in the precision of ``dtype``; a real map stays real."""
+    if isinstance(S, dict):
+        return S
+    return S.astype(dtype if S.dtype.kind == "c" else real_dtype(dtype), copy=False)
+
+
+def project_rows(
+    S: Drawn,
+    A: Operator,
+    width: int,
+    transpose: bool = False,
+    progress: Progress = SILENT,
+) -> Matrix:
+    """Return ``A @ S.T`` (``A @ S`` if ``transpose``), which has ``width`` columns."""
+    S, block_rows = in_precision(S, A.dtype), None
+    if A.density == 1 and not isinstance(S, np.ndarray):
+        # Each block is transposed, which is cheap only within the cache.
+        block_rows = max(_CACHE_ENTRIES // max(A.shape[1], width), _MIN_VECTORS)
+    return A.map_blocks(
+        lambda block: multiply(S, block.data.T, transpose).T,
+        like=np.empty((0, width), A.dtype),
+        block_rows=block_rows,
+        progress=progress,
+    )
