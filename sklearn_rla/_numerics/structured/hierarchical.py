@@ -41,10 +41,8 @@ class HierarchicalMatrix(SavedOperator):
     ) -> None:
         LinearOperator.__init__(self, A.stored_dtype, (A.size, A.size))
         self._layout = (tree.depth, tree.leaf_size, tree.slots)
-        self._levels = [
-            tuple(np.ascontiguousarray(stack, self.dtype) for stack in level)
-            for level in levels
-        ]
+        stored = functools.partial(np.ascontiguousarray, dtype=self.dtype)
+        self._levels = [(stored(U), stored(V), stored(D)) for U, V, D in levels]
         self._scale, self._n_jobs = A.scale, A.n_jobs
         self.ranks = tuple(ranks)
         self.error = A.error_of(self._scaled_product)

@@ -55,7 +55,8 @@ def hbs(
     leaf_size : int, default=None
         The largest diagonal block that is stored densely. It is at least
         ``2 * rank``, as smaller leaves cannot be compressed, and larger leaves
-        take three products for each further row. None means ``max(2 * rank, 16)``.
+        take up to three products for each further row. None means
+        ``max(2 * rank, 16)``.
     points : array-like of shape (n,) or (n, n_dimensions), default=None
         A position for each index. Indices are then grouped by position instead of
         by their order; the result still acts in the original order.
@@ -92,14 +93,14 @@ def hbs(
     points = None if points is None else check_points(points, box.size)
 
     samples = [np.empty((box.size, 0), box.dtype)] * 4
-    for rank in trials:
-        width = max(leaf_size, 2 * rank)
+    for trial in trials:
+        width = max(leaf_size, 2 * trial)
         # Half as many samples again as rows keeps a node's test matrix well
         # conditioned, which the normal equations in _split rely on.
-        n_samples = width + max(rank + n_oversamples, width // 2)
+        n_samples = width + max(trial + n_oversamples, width // 2)
         check_memory(
             10 * min(n_samples, box.size) * box.size * box.dtype.itemsize,
-            f"The HBS compression with rank {rank}",
+            f"The HBS compression with rank {trial}",
             "Lower rank or leaf_size, or raise rtol.",
         )
         if n_samples >= box.size:
@@ -107,11 +108,11 @@ def hbs(
             break
         samples = _extend(box, samples, n_samples)
         tree = build_tree(box.size, width, points)
-        levels = _compress(box, tree, samples, rank)
-        H = HBSMatrix(box, tree, levels, [rank] * tree.depth)
+        levels = _compress(box, tree, samples, trial)
+        H = HBSMatrix(box, tree, levels, [trial] * tree.depth)
         if H.converged or H.error < 100 * box.epsilon:
             break
-    box.warn_of(H.error, rank)
+    box.warn_of(H.error, trial)
     return H
 
 

@@ -147,7 +147,7 @@ class _Peeler:
         return min(_count_above(tails, tolerance), max_rank)
 
     def diagonal_blocks(self) -> Array:
-        """Return the leaves' blocks, which are all that is left after the last level."""
+        """Return the leaves' blocks, all that is left after the last level."""
         tree = self._tree
         self._check_memory(4 * tree.leaf_size)
         units = np.tile(np.eye(tree.leaf_size), (tree.n_leaves, 1, 1))

@@ -15,7 +15,11 @@ class SavedOperator(Versioned, LinearOperator):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         state.pop("_cache", None)
-        return state
+        return {**state, "dtype": self.dtype.name}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        LinearOperator.__init__(self, self.dtype, self.shape)
 
 
 def check_right_side(b: Any, operator: LinearOperator) -> tuple[Array, Array]:

@@ -34,12 +34,6 @@ def swap_siblings(stack: Array) -> Array:
     return stack[np.arange(len(stack)) ^ 1]
 
 
-def log_determinant(stack: Array) -> tuple[complex, float]:
-    """Return the sign and log magnitude of the product of all determinants."""
-    signs, logs = np.linalg.slogdet(stack)
-    return signs.prod(), float(logs.sum())
-
-
 def map_nodes(
     func: Callable[..., tuple[Array, ...]], *stacks: Array, n_jobs: int | None
 ) -> tuple[Array, ...]:

@@ -39,19 +39,19 @@ class ULV:
         """Solve for a stack of the leaves' right-hand sides."""
         solved: list[Array] = []
         known = B[:, :0]  # what the unknowns found so far add to V.H @ x
-        for given, V, coupling, Q, inverse, kept_rows, _ in self._steps:
+        for given, V, coupling, Q, T, kept_rows, W in self._steps:
             B, known = regroup(B, len(Q)), regroup(known, len(Q))
             if solved:
                 B = B - coupling @ known
             B, n_kept = adjoint_times(Q, B), kept_rows.shape[1]
-            X = inverse @ B[:, n_kept:]
+            X = W[:, :, : T.shape[1]] @ _substitute(T, B[:, n_kept:])
             B = B[:, :n_kept] - kept_rows @ X
             inherited = adjoint_times(given, known) if solved else 0
             known = adjoint_times(V, X) + inherited
             solved.append(X)
         X = solved.pop()
-        for *_, free in self._steps[-2::-1]:
-            X = solved.pop() + free @ regroup(X, len(free))
+        for *_, T, _, W in self._steps[-2::-1]:
+            X = solved.pop() + W[:, :, T.shape[1] :] @ regroup(X, len(W))
         return X
 
 
@@ -64,15 +64,25 @@ def _eliminate(U: Array, V: Array, D: Array) -> tuple[Array, ...]:
     kept_rows = D[:, :n_kept]
     W, T = np.linalg.qr(adjoints(D[:, n_kept:]), mode="complete")
     T, free = T[:, :n_local], W[:, :, n_local:]
-    inverse = W[:, :, :n_local] @ adjoints(np.linalg.inv(T))
 
     pivots = np.diagonal(T, axis1=1, axis2=2)
+    if not pivots.all():
+        raise np.linalg.LinAlgError
     # The local unknowns come first and their equations last: a cyclic shift.
     signs = (pivots / np.abs(pivots)).prod(axis=1) * (-1) ** (n_kept * n_local)
     signs = np.linalg.det(Q) * (np.linalg.det(W) * signs).conj()
     logs = np.log(np.abs(pivots)).sum(axis=1)
     rest = R[:, :n_kept], adjoint_times(free, V), kept_rows @ free
-    return signs, logs, Q, inverse, kept_rows, free, *rest
+    return signs, logs, Q, adjoints(T).copy(), kept_rows, W, *rest
+
+
+def _substitute(T: Array, B: Array) -> Array:
+    """Solve lower triangular systems; unlike an inverse, this is backward stable."""
+    X = B.copy()
+    for row in range(T.shape[1]):
+        X[:, row] -= (T[:, row, None, :row] @ X[:, :row])[:, 0]
+        X[:, row] /= T[:, row, row, None]
+    return X
 
 
 def _merge(

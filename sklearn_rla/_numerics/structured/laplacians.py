@@ -1,0 +1,117 @@
+"""Reading a symmetric diagonally dominant M-matrix as a graph with a ground."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..dense import unit_scale
+from ..dtypes import Array, Matrix, epsilon
+from ..operators import Block, Operator
+from ..operators.base import stack_rows
+
+#: Lighter edges, relative to the largest entry, could underflow during elimination.
+_NEGLIGIBLE = 1e-150
+
+
+class Grounded(NamedTuple):
+    """``matrix`` is ``scale * A``, and ``graph`` has its weights and one more vertex.
+
+    ``floating`` gives each vertex the number of its component if that is singular,
+    else -1. The graph ties each such component to the ground by one extra edge,
+    which changes the solutions of consistent systems only by a constant there.
+    """
+
+    matrix: Matrix
+    scale: float
+    graph: Matrix
+    floating: Array
+
+
+def ground(A: Operator) -> Grounded:
+    """Check ``A`` and turn each row's excess on the diagonal into a grounded edge."""
+    matrix = _read(A)
+    size, rounding = A.shape[0], epsilon(A.dtype)
+    scale = unit_scale(np.abs(matrix.data).max(initial=0))
+    matrix.data *= scale
+    matrix.data[np.abs(matrix.data) < _NEGLIGIBLE] = 0
+    matrix.eliminate_zeros()
+    matrix = _symmetrized(matrix, rounding)
+
+    counts = np.diff(matrix.indptr)
+    rows = np.repeat(np.arange(size, dtype=matrix.indices.dtype), counts)
+    upper = np.flatnonzero(matrix.indices > rows)
+    first, second, weights = rows[upper], matrix.indices[upper], -matrix.data[upper]
+    if (weights < 0).any():
+        at = weights.argmin()
+        raise ValueError(
+            f"A must have no positive entry off its diagonal, but A[{first[at]}, "
+            f"{second[at]}] is {-weights[at] / scale:g}. For an adjacency matrix, "
+            "pass scipy.sparse.csgraph.laplacian(A)."
+        )
+    diagonal, excess = matrix.diagonal(), matrix @ np.ones(size)
+    slack = rounding * (counts + 2) * np.abs(diagonal) + counts.max() * _NEGLIGIBLE
+    if (excess < -slack).any():
+        at = (excess + slack).argmin()
+        raise ValueError(
+            f"A must be diagonally dominant, but row {at} sums to "
+            f"{excess[at] / scale:g}. For a normalized Laplacian, solve with the "
+            "plain one and scale by the degrees."
+        )
+
+    # Strong components are the same here, and spare SciPy a transposition.
+    n_components, labels = connected_components(matrix, connection="strong")
+    leaks = excess > slack
+    is_floating = np.bincount(labels[leaks], minlength=n_components) == 0
+    floating = np.where(is_floating, is_floating.cumsum() - 1, -1)[labels]
+    if A.dtype != np.float64:  # make the rows of a Laplacian sum to zero again
+        matrix = matrix - sparse.diags_array(np.where(floating >= 0, excess, 0))
+
+    heaviest = np.zeros(n_components, np.int64)
+    np.maximum.at(
+        heaviest, labels, diagonal.view(np.int64) >> 32 << 32 | np.arange(size)
+    )
+    anchors = heaviest[is_floating] & 0xFFFFFFFF
+    excess[~leaks] = 0
+    excess[anchors] = np.where(diagonal[anchors] > 0, diagonal[anchors], 1)
+    tied = np.flatnonzero(excess).astype(rows.dtype)
+    ends = np.append(first, tied), np.append(second, np.full_like(tied, size))
+    graph = sparse.csr_array((np.append(weights, excess[tied]), ends), (size + 1,) * 2)
+    return Grounded(matrix, scale, graph, floating)
+
+
+def _read(A: Operator) -> Matrix:
+    """Return a copy of the entries, as CSR in float64."""
+    if not A.has_entries:
+        raise TypeError(
+            "Elimination needs the entries of A: pass a sparse or dense array, not "
+            "a LinearOperator."
+        )
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must be square, got shape {A.shape}.")
+    if A.dtype.kind == "c":
+        raise TypeError(f"A must be real, got dtype {A.dtype}.")
+
+    def compress(block: Block) -> list[Matrix]:
+        return [sparse.csr_array(block.data)]
+
+    whole = A.shape[0] if A.in_memory and A.density < 1 else None
+    blocks = A.reduce_blocks(compress, list.__add__, block_rows=whole)
+    return stack_rows(blocks).astype(np.float64)
+
+
+def _symmetrized(matrix: Matrix, rounding: float) -> Matrix:
+    skew = (matrix - matrix.T).tocoo()
+    if not skew.nnz:
+        return matrix
+    sizes = np.abs(matrix.diagonal())
+    beyond = np.abs(skew.data) - 64 * rounding * (sizes[skew.row] + sizes[skew.col])
+    if beyond[at := beyond.argmax()] > 0:
+        row, column = skew.row[at], skew.col[at]
+        raise ValueError(
+            f"A must be symmetric, but A[{row}, {column}] and A[{column}, {row}] "
+            "differ. Make the graph undirected first."
+        )
+    # Keep the row sums, which tell a Laplacian from a definite matrix.
+    return (matrix + matrix.T) / 2 + sparse.diags_array(skew @ np.full(len(sizes), 0.5))

@@ -1,0 +1,93 @@
+"""Samples of Gaussian processes, to probe an operator with."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from ..checks import check_option, check_real
+from ..dense import adjoint, gaussian
+from ..dtypes import Array, double_dtype, epsilon, working_dtype
+
+_N_LANDMARKS = 1024
+_BLOCK_ROWS = 2048
+
+
+def sample_process(
+    covariance: Any,
+    length_scale: float | None,
+    nu: float,
+    points: Array,
+    weights: Array,
+    n_samples: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Return samples at ``points``, one in each column.
+
+    A covariance function on many points is sampled exactly at some of them, and
+    continued to the others by its conditional mean.
+    """
+    nu = check_real("nu", nu, 0, 50, ends="(]")
+    if length_scale is None:
+        length_scale = float(np.linalg.norm(np.ptp(points, axis=0))) / 10
+    length_scale = check_real("length_scale", length_scale, ends="()")
+    size = len(points)
+    if isinstance(covariance, str):
+        options = ("matern", "squared_exponential", "white")
+        if check_option("covariance", covariance, options) == "white":
+            return gaussian(rng, (size, n_samples)) / np.sqrt(weights)[:, None]
+        smoothness = nu if covariance == "matern" else math.inf
+        covariance = functools.partial(_matern, length=length_scale, nu=smoothness)
+
+    n_landmarks = max(_N_LANDMARKS, 4 * n_samples)
+    if not callable(covariance) or size <= n_landmarks:
+        matrix = covariance(points, points) if callable(covariance) else covariance
+        values, vectors = _eigenpairs(matrix, size)
+        return (vectors * np.sqrt(values)) @ gaussian(rng, (len(values), n_samples))
+
+    landmarks = points[rng.choice(size, n_landmarks, replace=False)]
+    values, vectors = _eigenpairs(covariance(landmarks, landmarks), n_landmarks)
+    mixtures = (vectors / np.sqrt(values)) @ gaussian(rng, (len(values), n_samples))
+    blocks = np.array_split(points, -(-size // _BLOCK_ROWS))
+    return np.vstack([covariance(block, landmarks) @ mixtures for block in blocks])
+
+
+def _matern(X: Array, Y: Array, length: float, nu: float) -> Array:
+    distances = cdist(X, Y) / length
+    if nu == math.inf:
+        return np.exp(-(distances**2) / 2)
+    r = math.sqrt(2 * nu) * distances
+    polynomials = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
+    if nu in polynomials:
+        return np.polyval(polynomials[nu], r) * np.exp(-r)
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = (r / 2) ** nu * special.kv(nu, r) * (2 / special.gamma(nu))
+    # The two factors leave the floating-point range only where the limits hold.
+    return np.where(np.isfinite(values), values, r < 1)
+
+
+def _eigenpairs(matrix: Any, size: int) -> tuple[Array, Array]:
+    """Return the eigenpairs above rounding of a covariance matrix, after checks."""
+    matrix = np.asarray(matrix)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"covariance must be a name, or be or return a {size} x {size} matrix "
+            f"for {size} points; got shape {matrix.shape}."
+        )
+    rounding = epsilon(working_dtype(matrix.dtype))
+    matrix = matrix.astype(double_dtype(matrix.dtype))
+    if not np.isfinite(matrix).all():
+        raise ValueError("covariance contains NaN or infinity.")
+    values, vectors = np.linalg.eigh(matrix)
+    skew = np.abs(matrix - adjoint(matrix)).max()
+    if not max(skew, -values[0]) < math.sqrt(rounding) * values[-1]:
+        raise ValueError(
+            "covariance must be symmetric, positive semidefinite and not zero; its "
+            f"eigenvalues run from {values[0]:.2g} to {values[-1]:.2g}, and it "
+            f"differs from its adjoint by up to {skew:.2g}."
+        )
+    keep = values > 4 * rounding * values[-1]
+    return values[keep], vectors[:, keep]
