@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -96,6 +97,15 @@ def as_worker() -> Iterator[None]:
             yield
     finally:
         _in_worker.reset(token)
+
+
+def even_slices(length: int, at_most: int, n_jobs: int | None) -> list[slice]:
+    """Cut ``range(length)`` evenly; if at all, into a multiple of the threads."""
+    n_slices = max(-(-length // at_most), 1)
+    if n_slices > 1:
+        n_slices = min(n_slices + -n_slices % count_threads(n_jobs), length)
+    edges = (length * i // n_slices for i in range(n_slices + 1))
+    return [slice(*ends) for ends in itertools.pairwise(edges)]
 
 
 def map_shares(

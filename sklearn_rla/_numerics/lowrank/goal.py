@@ -76,7 +76,7 @@ def estimate_errors(
     width = gap + np.hypot(gap, 2 * residuals)
     rise = 2 * residuals * (residuals / np.where(width > 0, width, np.inf))
     # Sorting lets a value that is still climbing overtake those that have settled.
-    upper = np.sort(np.hypot(ritz, np.sqrt(safety * ritz * rise)))[::-1]
+    upper = np.sort(np.hypot(ritz, np.sqrt(ritz) * np.sqrt(safety * rise)))[::-1]
     return np.abs(upper[: len(values)] - values)
 
 

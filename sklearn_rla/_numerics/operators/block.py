@@ -17,6 +17,15 @@ def compressed_view(kind: type, arrays: tuple[Array, ...], shape: tuple) -> Matr
     return matrix
 
 
+def _multiply(left: Matrix, right: Array) -> Array:
+    # ``@`` keeps the GIL if the result is small; ``dot`` copies strided operands.
+    if isinstance(left, np.ndarray) and left.flags.forc and right.flags.forc:
+        is_vector = min(left.size, right.size) < 4 * len(right)
+        if is_vector and left.dtype == right.dtype:
+            return np.dot(left, right)
+    return left @ right
+
+
 def _times_rows(scale: Array | None, matrix: Array) -> Array:
     if scale is None:
         return matrix
@@ -53,7 +62,7 @@ class Block:
 
     def __matmul__(self, B: Array) -> Array:
         B = self.cast(B)
-        product = self.data @ B
+        product = _multiply(self.data, B)
         if self.shift is not None:
             product -= self.cast(self.shift) @ B
         return _times_rows(self.scale, product)
@@ -63,7 +72,7 @@ class Block:
         B = _times_rows(self.scale, self.cast(B))
         data = self.data
         if isinstance(data, np.ndarray):
-            product = adjoint(adjoint(B) @ data)
+            product = adjoint(_multiply(adjoint(B), data))
         elif sparse.issparse(data):
             arrays = (data.data, data.indices, data.indptr)
             transpose = compressed_view(sparse.csc_array, arrays, data.shape[::-1])

@@ -1,7 +1,6 @@
 """Matrices whose rows this process can slice: dense, on disk, or sparse."""
 
 import functools
-import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -12,7 +11,7 @@ from scipy import sparse
 from ..checks import check_memory
 from ..dtypes import Array, Matrix, working_dtype
 from ..progress import SILENT, Progress
-from ..threads import count_threads, map_shares, map_threads
+from ..threads import count_threads, even_slices, map_shares, map_threads
 from .base import Operator, stack_rows
 from .block import compressed_view, make_block
 
@@ -42,23 +41,18 @@ class LocalOperator(Operator):
     def _default_rows(self) -> int:
         """Return the number of rows in a block, where the caller does not care."""
 
-    def _spans(self, block_rows: int | None) -> list[tuple[int, int]]:
-        n_rows = self.shape[0]
-        n_blocks = -(-n_rows // (block_rows or self._default_rows()))
-        if n_blocks > 1:
-            n_blocks = min(n_blocks + -n_blocks % count_threads(self.n_jobs), n_rows)
-        return list(
-            itertools.pairwise(n_rows * i // n_blocks for i in range(n_blocks + 1))
-        )
+    def _spans(self, block_rows: int | None) -> list[slice]:
+        rows = block_rows or self._default_rows()
+        return even_slices(self.shape[0], rows, self.n_jobs)
 
     def _apply(
         self,
         func: Callable[..., T],
         aligned: tuple[Any, ...],
         progress: Progress,
-        span: tuple[int, int],
+        span: slice,
     ) -> T:
-        start, stop = span
+        start, stop = span.start, span.stop
         block = make_block(self._read(start, stop), start, self.dtype, self._unchecked)
         pieces = (None if a is None else np.asarray(a[start:stop]) for a in aligned)
         result = func(block, *pieces)
@@ -75,7 +69,7 @@ class LocalOperator(Operator):
     ) -> T:
         apply = functools.partial(self._apply, func, aligned, progress)
 
-        def fold(spans: Iterator[tuple[int, int]]) -> T:
+        def fold(spans: Iterator[slice]) -> T:
             return functools.reduce(combine, map(apply, spans))
 
         shares = map_shares(fold, self._spans(block_rows), self.n_jobs)
@@ -104,8 +98,8 @@ class LocalOperator(Operator):
             )
             result = np.empty(shape, like.dtype)
 
-            def fill(span: tuple[int, int]) -> None:
-                result[slice(*span)] = apply(span)
+            def fill(span: slice) -> None:
+                result[span] = apply(span)
 
             map_threads(fill, spans, self.n_jobs)
         self._unchecked = None
