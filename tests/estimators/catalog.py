@@ -1,6 +1,8 @@
 """Every exported estimator, in each of its variants, for the suites that they share."""
 
 import numpy as np
+from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.base import BaseEstimator, clone, is_regressor
 
 import sklearn_rla
@@ -29,6 +31,12 @@ def data(n_rows=120, n_cols=8):
 
 def output(estimator, X):
     return estimator.predict(X) if is_regressor(estimator) else estimator.transform(X)
+
+
+def assert_close(actual, expected, tolerance):
+    """Compare outputs, dense or sparse, relative to the largest expected entry."""
+    actual = actual.toarray() if sparse.issparse(actual) else np.asarray(actual, float)
+    assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
 def _default(cls):

@@ -19,7 +19,14 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks, estimator_html_repr
 from sklearn.utils.validation import has_fit_parameter
 
-from tests.estimators.catalog import DEFAULTS, TRANSFORMERS, VARIANTS, data, output
+from tests.estimators.catalog import (
+    DEFAULTS,
+    TRANSFORMERS,
+    VARIANTS,
+    assert_close,
+    data,
+    output,
+)
 
 defaults = pytest.mark.parametrize("estimator", DEFAULTS, ids=repr)
 transformers = pytest.mark.parametrize("estimator", TRANSFORMERS, ids=repr)
@@ -28,9 +35,7 @@ X, y = data()
 
 
 def assert_same_output(first, second, tolerance=1e-8):
-    expected = output(second, X)
-    atol = tolerance * np.abs(expected).max()
-    assert_allclose(output(first, X), expected, rtol=0, atol=atol)
+    assert_close(output(first, X), output(second, X), tolerance)
 
 
 @estimator_checks.parametrize_with_checks(VARIANTS)
@@ -102,9 +107,7 @@ def test_every_form_of_input_gives_the_same_model(estimator, form):
     whole[[0, 17]] = 0
     given = INPUTS[form](whole)
     expected = output(clone(estimator).fit(whole, y), whole)
-    actual = output(clone(estimator).fit(given, y), given)
-    actual = actual.toarray() if sparse.issparse(actual) else np.asarray(actual, float)
-    assert_allclose(actual, expected, rtol=0, atol=1e-6 * np.abs(expected).max())
+    assert_close(output(clone(estimator).fit(given, y), given), expected, 1e-6)
     if form == "jumbled":
         assert_array_equal(given.indices, _jumbled(whole).indices)
 

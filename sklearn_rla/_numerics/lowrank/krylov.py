@@ -41,7 +41,7 @@ def krylov_spectrum(
         unchecked += width * (step_cost + 8.0 * n_cols * size)
         is_due = (
             n_passes > 1
-            and size > rank
+            and size > rank + goal.n_oversamples
             and unchecked > patience * _CHECK_COST * size**3
         )
         if not (

@@ -89,7 +89,7 @@ def leading_spectrum(
     goal = Goal(rank, settings.tol or 0.0, settings.n_oversamples, energy)
     search = _Search(scaled(A, factor), goal, sizes, settings, rng, progress)
     found = search.run(may_use_single=factor == 1 and (share or 0) < 0.9999)
-    is_null = found.values <= search.resolution(found.vectors)
+    is_null = (found.values <= search.resolution(found.vectors)) | (sizes.total == 0)
     order = np.argsort(is_null, kind="stable")
     values = np.where(is_null, 0.0, found.values)[order]
     errors = np.append(found.errors, found.values[found.rank :])[order][: found.rank]
