@@ -12,11 +12,6 @@ from .._numerics.operators.block import check_finite
 from .base import Estimator
 
 
-def _width(X: Any, A: Operator) -> int:
-    """Return the number of columns, without making Dask count the rows."""
-    return int(X.shape[1] if is_dask(X) and X.shape[1] >= 0 else A.shape[1])
-
-
 def as_input(X: Any, n_jobs: int | None, *, width: int | None = None) -> Operator:
     """Return real 2-D data as an operator; its first pass reports NaN and infinity."""
     is_plain = type(X) is np.ndarray and X.dtype.kind in "biuf"
@@ -30,8 +25,8 @@ def as_input(X: Any, n_jobs: int | None, *, width: int | None = None) -> Operato
     A = as_operator(X, n_jobs=n_jobs, name="X")
     if A.dtype.kind == "c":
         raise ValueError("Complex data not supported; use sklearn_rla.linalg for it.")
-    if width is not None and _width(X, A) != width:
-        raise ValueError(f"X has {_width(X, A)} columns, but {width} are expected.")
+    if width is not None and A.n_cols != width:
+        raise ValueError(f"X has {A.n_cols} columns, but {width} are expected.")
     return A
 
 
@@ -48,7 +43,7 @@ def check_input(estimator: Estimator, X: Any, *, reset: bool) -> Operator:
         validate_data(estimator, header, reset=reset, skip_check_array=True)
     A = as_input(X, getattr(estimator, "n_jobs", None))
     if not hasattr(header, "columns"):
-        width = _width(X, A)
+        width = A.n_cols
         if (
             reset
             or width != estimator.n_features_in_

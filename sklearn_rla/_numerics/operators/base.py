@@ -53,6 +53,11 @@ class Operator(ABC):
     in_memory: bool = True
     has_entries: bool = True
 
+    @property
+    def n_cols(self) -> int:
+        """``shape[1]``, for lazy work: ``shape`` may make Dask count its rows."""
+        return self.shape[1]
+
     @abstractmethod
     def reduce_blocks(
         self,

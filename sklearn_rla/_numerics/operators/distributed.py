@@ -86,6 +86,10 @@ class DaskOperator(Operator):
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
         return int(self._array.shape[0]), int(self._array.shape[1])
 
+    @property
+    def n_cols(self) -> int:
+        return int(self._source["array"].shape[1])
+
     def _chunk_tasks(
         self, array: Any, visit: Callable[..., Any], aligned: tuple[Any, ...]
     ) -> tuple[dict[Any, Any], list[tuple], list[Any]]:

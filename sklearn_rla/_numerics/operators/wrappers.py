@@ -31,6 +31,10 @@ class Wrapped(Operator):
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
         return self._base.shape  # on demand: Dask may have to count its rows
 
+    @property
+    def n_cols(self) -> int:
+        return self._base.n_cols
+
     def _compose(self, func: Callable[..., T]) -> Callable[..., T]:
         change, n_own = self._change, len(self._aligned)
 

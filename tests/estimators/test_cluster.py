@@ -1,0 +1,101 @@
+"""Fits on a real cluster of two worker processes, some of which come to harm."""
+
+import os
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import svdvals
+from sklearn.base import clone
+
+from sklearn_rla import RandomizedSVD, SketchPrecondLSQ, SketchySVD
+from tests.estimators.catalog import DEFAULTS, assert_close, data, output
+from tests.matrices import normal, with_spectrum
+
+distributed = pytest.importorskip("distributed")
+da = pytest.importorskip("dask.array")
+
+pytestmark = pytest.mark.xdist_group("cluster")
+MEMORY_LIMIT = 600e6
+X, y = data(400)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            memory_limit=MEMORY_LIMIT,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("estimator", DEFAULTS, ids=repr)
+def test_the_workers_do_the_work(client, estimator):
+    def only_on_a_worker(chunk):
+        distributed.get_worker()
+        return chunk
+
+    chunks = da.from_array(X, (100, -1)).map_blocks(only_on_a_worker, meta=X[:0])
+    model = clone(estimator).fit(chunks, da.from_array(y, 150))
+    expected = output(clone(estimator).fit(X, y), X)
+    assert_close(output(model, chunks).compute(), expected, 1e-4)
+
+
+def test_a_nan_in_one_chunk(client):
+    spoiled = X.copy()
+    spoiled[250, 0] = np.nan
+    model = RandomizedSVD(random_state=0).fit(X)
+    before = model.components_
+    with pytest.raises(ValueError, match="Input X contains NaN"):
+        model.fit(da.from_array(spoiled, (100, -1)))
+    assert model.components_ is before
+
+
+def test_data_larger_than_the_workers_memory(client):
+    tile, copies = with_spectrum(40_000, 50, 0.8 ** np.arange(50)), 80
+    coefficients, shared = normal(50), da.from_array(tile, -1).persist()
+    big = da.concatenate([shared * (-1.0) ** i + 0 * i for i in range(copies)])
+    assert big.nbytes > 2 * MEMORY_LIMIT
+    workers = set(client.nthreads())
+    for estimator in (RandomizedSVD(3), SketchySVD(3)):
+        values = estimator.set_params(random_state=0).fit(big).singular_values_
+        assert_allclose(values, svdvals(tile)[:3] * copies**0.5, rtol=1e-3)
+    model = SketchPrecondLSQ(random_state=0).fit(big, big @ coefficients)
+    assert_allclose(model.coef_, coefficients, atol=1e-8)
+    assert set(client.nthreads()) == workers
+
+
+@pytest.mark.parametrize(
+    ("estimator", "fatal_read"),
+    [
+        (RandomizedSVD(3, solver="krylov", random_state=0), 3),
+        (SketchySVD(3, solver="three_sketch", random_state=0), 1),
+    ],
+    ids=["between passes", "random rows"],
+)
+def test_a_lost_worker_changes_nothing(client, estimator, fatal_read, tmp_path):
+    log = tmp_path / "reads"
+
+    def crash_once(chunk, block_id):
+        if block_id[0] == 2:
+            with log.open("a") as file:
+                file.write("x")
+            if len(log.read_text()) == fatal_read:
+                os._exit(1)
+        return chunk
+
+    wide = da.from_array(with_spectrum(400, 200, 1 / np.arange(1, 201)), (100, -1))
+    client.wait_for_workers(2)
+    workers = set(client.nthreads())
+    expected = clone(estimator).fit(wide)
+    model = clone(estimator).fit(wide.map_blocks(crash_once, meta=wide._meta))
+    assert workers - set(client.nthreads())
+    np.testing.assert_array_equal(model.components_, expected.components_)
