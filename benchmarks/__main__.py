@@ -9,7 +9,8 @@ from pathlib import Path
 
 from . import cases
 from .harness import CASES, Unavailable, run_case
-from .report import as_text, environment
+from .machine import environment
+from .report import as_text
 
 
 def main() -> None:

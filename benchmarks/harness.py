@@ -6,14 +6,26 @@ import gc
 import re
 import statistics
 import time
+import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .machine import rates
+
 
 class Unavailable(Exception):
     """A case cannot run here; the message says what to install."""
+
+
+@dataclass(frozen=True)
+class Work:
+    """The leading terms of a run: flops in each precision, and bytes of data read."""
+
+    double_flops: float = 0.0
+    single_flops: float = 0.0
+    n_bytes: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +35,8 @@ class Contest:
     ``accuracy`` maps what a contender returns to named figures, outside the timing.
     ``targets`` maps a peer to the speed-ups (required, aimed for) that the first of
     ``ours`` has to show over it; the key "fastest" stands for the fastest peer.
+    ``work`` counts what the first of ``ours`` did, for comparison with the machine's
+    rates. ``mapped`` counts allocations, not resident memory, which includes files.
     """
 
     ours: dict[str, Callable[[], Any]]
@@ -30,6 +44,8 @@ class Contest:
     accuracy: Callable[[Any], dict[str, float]]
     targets: dict[str, tuple[float, float | None]] = field(default_factory=dict)
     input_bytes: int | None = None
+    work: Callable[[], Work] | None = None
+    mapped: bool = False
 
 
 CASES: dict[str, tuple[str, Callable[[], Contest]]] = {}
@@ -60,13 +76,18 @@ def _reset_peak_memory() -> int | None:
     return None
 
 
-def _measure(run: Callable[[], Any]) -> tuple[Any, float, int | None]:
+def _measure(run: Callable[[], Any], mapped: bool) -> tuple[Any, float, int | None]:
     time.sleep(0.1)  # let the previous contender's BLAS threads stop spinning
     before = _reset_peak_memory()
+    if mapped:
+        tracemalloc.start()
     start = time.perf_counter()
     result = run()
     seconds = time.perf_counter() - start
     extra = None if before is None else _resident_bytes("VmHWM") - before
+    if mapped:
+        extra = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
     calls = 1
     if seconds < 0.02:  # too short to time once
         calls, start = int(0.1 / seconds) + 1, time.perf_counter()
@@ -89,7 +110,7 @@ def run_case(
         for label, run in contenders.items():
             if sum(times[label]) > budget:
                 continue
-            result, seconds, extra = _measure(run)
+            result, seconds, extra = _measure(run, contest.mapped)
             times[label].append(seconds)
             if label not in rows:
                 figures = contest.accuracy(result)
@@ -108,4 +129,16 @@ def run_case(
         if label == "fastest":
             label = min(peers, key=lambda peer: rows[peer]["seconds"])
         rows[label]["target"] = target
-    return {"title": title, "input_bytes": contest.input_bytes, "contenders": rows}
+    result = {"title": title, "input_bytes": contest.input_bytes, "contenders": rows}
+    if contest.work is not None:
+        work, rate = contest.work(), rates()
+        seconds = next(iter(rows.values()))["seconds"]
+        arithmetic = (
+            work.double_flops / rate["double"] + work.single_flops / rate["single"]
+        )
+        result["rates"] = rate
+        result["shares"] = {
+            "GEMM rate": arithmetic / seconds,
+            "memory bandwidth": work.n_bytes / rate["bytes"] / seconds,
+        }
+    return result

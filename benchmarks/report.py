@@ -1,43 +1,8 @@
-"""Describing the machine, and laying results out as tables."""
+"""Laying results out as tables."""
 
-import contextlib
-import importlib.metadata
-import os
-import platform
-import re
-from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_info
-
-PACKAGES = (
-    "scikit-learn numpy scipy dask dask-ml fbpca librla scikit-primate pyamg "
-    "approx-chol"
-)
 HEADER = ["contender", "seconds", "runs", "extra MB", "ratio", "target", "accuracy"]
-
-
-def environment() -> dict[str, str]:
-    """Return the hardware and the versions that a run depends on."""
-    processor = platform.processor() or platform.machine()
-    with contextlib.suppress(OSError, TypeError):
-        cpuinfo = Path("/proc/cpuinfo").read_text()
-        processor = re.search(r"model name\s*: (.*)", cpuinfo)[1]
-    versions = [f"Python {platform.python_version()}"]
-    for package in PACKAGES.split():
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            versions.append(f"{package} {importlib.metadata.version(package)}")
-    blas = {
-        f"{pool['internal_api']} {pool['version']} ({pool.get('architecture')}, "
-        f"{pool['num_threads']} threads)"
-        for pool in threadpool_info()
-        if pool["user_api"] == "blas"
-    }
-    return {
-        "hardware": f"{processor}, {os.cpu_count()} cores, {platform.system()}",
-        "BLAS": "; ".join(sorted(blas)),
-        "versions": ", ".join(versions),
-    }
 
 
 def table(result: dict[str, Any]) -> list[list[str]]:
@@ -66,6 +31,19 @@ def table(result: dict[str, Any]) -> list[list[str]]:
     return rows
 
 
+def utilization(result: dict[str, Any]) -> str:
+    """Return a sentence on the share of the machine that our run used, if counted."""
+    if "shares" not in result:
+        return ""
+    rate = {name: value / 1e9 for name, value in result["rates"].items()}
+    gemm, memory = result["shares"].values()
+    return (
+        f"Share of the machine: {gemm:.0%} of its GEMM rate ({rate['double']:.0f} "
+        f"GFLOP/s in float64, {rate['single']:.0f} in float32), {memory:.0%} of its "
+        f"memory bandwidth ({rate['bytes']:.0f} GB/s)."
+    )
+
+
 def as_text(name: str, result: dict[str, Any]) -> str:
     """Return a case as aligned plain text."""
     rows = [HEADER, *table(result)]
@@ -73,4 +51,4 @@ def as_text(name: str, result: dict[str, Any]) -> str:
     size = result["input_bytes"]
     title = f"{name}: {result['title']}" + (f" ({size / 1e6:.0f} MB)" if size else "")
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n  ".join([title, *lines])
+    return "\n  ".join([title, *lines, utilization(result)]).rstrip()

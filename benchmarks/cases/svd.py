@@ -8,7 +8,7 @@ from sklearn.decomposition import PCA, TruncatedSVD
 from sklearn_rla import RandomizedSVD
 
 from .. import datasets
-from ..harness import Contest, case
+from ..harness import Contest, Work, case
 
 
 def svd_accuracy(X, exact, center=False):
@@ -61,6 +61,10 @@ def _dense(power, center):
         svd_accuracy(X, exact, center),
         {name: (3, 5)},
         X.nbytes,
+        lambda: Work(
+            single_flops=4 * X.size * 32 * (ours.n_iter_ + 1),
+            n_bytes=X.nbytes * (ours.n_iter_ + 2),
+        ),
     )
 
 
@@ -80,8 +84,16 @@ def wordnet():
     def by_svds(solver):
         return lambda: svds(X, 100, solver=solver, random_state=0)[1:]
 
+    def work():
+        # Blocks of 16: two sparse products, and two sweeps over the growing basis.
+        steps, n_cols = ours.n_iter_ + 1, X.shape[1]
+        basis = n_cols * 16 * steps * (steps + 1) / 2
+        flops = 4 * 16 * (X.nnz * steps + basis)
+        return Work(0, flops, 2 * steps * X.nnz * (8 + 16 * 4) + 2 * 4 * basis)
+
+    ours = RandomizedSVD(100, random_state=0)
     return Contest(
-        {"RandomizedSVD": fitted(RandomizedSVD(100, random_state=0), X)},
+        {"RandomizedSVD": fitted(ours, X)},
         {
             "TruncatedSVD": fitted(TruncatedSVD(100, random_state=0), X),
             "svds ARPACK": by_svds("arpack"),
@@ -90,10 +102,11 @@ def wordnet():
         },
         svd_accuracy(X, exact),
         {"TruncatedSVD": (5, 10), "svds ARPACK": (2, 4), "svds PROPACK": (2, 4)},
+        work=work,
     )
 
 
-def _against_pca(X, rank, target):
+def _against_pca(X, rank, target, work=None):
     exact = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(X.T) * (len(X) - 1))[::-1]))
     return Contest(
         {"RandomizedSVD": fitted(RandomizedSVD(rank, center=True, random_state=0), X)},
@@ -101,12 +114,15 @@ def _against_pca(X, rank, target):
         svd_accuracy(X, exact, center=True),
         {"PCA": target},
         X.nbytes,
+        work,
     )
 
 
 @case("pca-fashion", "Fashion-MNIST, 60,000 x 784, k=50, centred")
 def fashion():
-    return _against_pca(datasets.fashion_mnist(), 50, (0.9, 1.5))
+    X = datasets.fashion_mnist()
+    work = Work(single_flops=X.size * X.shape[1], n_bytes=2 * X.nbytes)
+    return _against_pca(X, 50, (0.9, 1.5), lambda: work)
 
 
 @case("pca-digits", "Digits, 1,797 x 64, k=10, centred")
