@@ -1,1 +1,327 @@
-__all__: list[str] = []
+"""Least squares and ridge regression, preconditioned by a sketch."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+
+from .._numerics.checks import as_generator, check_bool, check_real
+from .._numerics.dtypes import Array, Matrix, Seed, epsilon
+from .._numerics.lstsq import LstsqResult
+from .._numerics.lstsq import stream as streams
+from .._numerics.lstsq.problem import Data
+from .._numerics.lstsq.solve import Options, solve
+from .._numerics.lstsq.summary import Summary
+from .._numerics.persistence import public
+from .base import Estimator, afresh, atomic
+from .inputs import check_input, check_mergeable, check_targets, check_weights
+
+__all__ = ["SketchPrecondLSQ"]
+
+
+@public("sklearn_rla")
+class SketchPrecondLSQ(MultiOutputMixin, RegressorMixin, Estimator):
+    """Linear least squares and ridge regression, as accurate as QR and far faster.
+
+    Minimizes ``sum(w * (y - X @ coef - intercept) ** 2) + alpha * sum(coef ** 2)``,
+    as :class:`~sklearn.linear_model.LinearRegression` and
+    :class:`~sklearn.linear_model.Ridge` do. With every solver but
+    ``"sketch_solve"`` the fit is backward stable, whatever the units and offsets of
+    the features, and of several solutions it is the shortest. Tall ``X`` is never
+    copied. See :doc:`/guide/least_squares`.
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_targets,), default=0.0
+        The ridge penalty. Different penalties for the targets are solved for from
+        one exact factor, as with ``solver="direct"``.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not penalized.
+    solver : str, default="auto"
+        - ``"precondition"``: conjugate gradients, preconditioned by a sketch, started
+          from its solution, and refined; 10 to 40 passes.
+        - ``"iterative_sketch"``: the same with fixed damping and momentum.
+        - ``"sketch_solve"``: the solution of the sketch alone, in one pass. With
+          ``n`` features, its squared residual is about
+          ``1 + n / (sketch_size - n)`` times the optimum.
+        - ``"direct"``: Householder QR by blocks, in one pass.
+        - ``"auto"``: the cheaper of ``"direct"`` and ``"precondition"``. Where
+          features are few or passes dear, it preconditions with all rows, and
+          takes 3 to 6 passes.
+
+        The iterative solvers treat wide data directly. Where the features are too
+        many for a dense factor, they precondition with the column norms alone.
+    sketch : str, default="sparse_sign"
+        The kind of embedding; see :func:`~sklearn_rla.linalg.make_embedding`.
+    sketch_size : int, default=None
+        Its number of rows. An iterative solver takes at least ``2 n + 32``, enlarges
+        a bad sketch, and by default minimizes its cost. The default of
+        ``"sketch_solve"`` is ``max(10 n, 2048)``.
+    tol : float, default=None
+        The backward error at which to stop. None is the machine epsilon of ``X``.
+    max_iter : int, default=None
+        The most passes over ``X``. None is 500, or 5,000 without a dense factor.
+    n_jobs : int, default=None
+        The number of threads. None uses as many as BLAS may.
+    verbose : bool, default=False
+        Whether to show progress.
+    random_state : int, RandomState, Generator or None, default=None
+        Seed of the sketch.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The intercept; zero without ``fit_intercept``.
+    rank_ : int or None
+        The numerical rank of the centred, weighted ``X`` on top of ``sqrt(alpha) I``,
+        constant features left out. None if the features were too many to factor and
+        could not be shown to be independent.
+    condition_number_ : float
+        An estimate of the condition number of that matrix with unit columns, from its
+        nonzero singular values.
+    backward_error_ : float
+        An estimate of how much, relatively, that matrix and ``y`` must change for the
+        fit to be exact.
+    n_iter_ : int
+        The number of passes over ``X``.
+    solver_ : str
+        The solver that ran; ``"diagonal"`` if there was no dense factor.
+    n_samples_seen_ : int
+        The number of rows seen.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if ``X`` had string column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_rla import SketchPrecondLSQ
+    >>> X = np.random.default_rng(0).standard_normal((1000, 2)) * [1e7, 1]
+    >>> model = SketchPrecondLSQ(random_state=0).fit(X, X @ [1e-7, 2] + 3)
+    >>> print(f"{model.coef_[0]:.3e} {model.coef_[1]:.3f} {model.intercept_:.3f}")
+    1.000e-07 2.000 3.000
+    """
+
+    _deferred = (
+        "coef_",
+        "intercept_",
+        "rank_",
+        "condition_number_",
+        "backward_error_",
+        "n_iter_",
+        "solver_",
+    )
+    coef_: Array
+    intercept_: Any
+
+    def __init__(
+        self,
+        alpha: float | Array = 0.0,
+        *,
+        fit_intercept: bool = True,
+        solver: str = "auto",
+        sketch: str = "sparse_sign",
+        sketch_size: int | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.sketch = sketch
+        self.sketch_size = sketch_size
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @afresh
+    def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The data; also an array on disk or a Dask collection.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets, which share every pass.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Nonnegative weights, which count as repetitions.
+
+        Returns
+        -------
+        self : object
+        """
+        options, rng = self._options(), as_generator(self.random_state)
+        data = self._check_data(X, y, sample_weight)
+        alphas, layout = self._alphas(data.n_targets), (data.B.shape[1:], data.A.dtype)
+        if options.solver == "sketch_solve" or np.ptp(alphas):
+            self._keep(streams.start_stream(data, options, rng), *layout)
+            self._resolve()
+        else:
+            alpha = float(alphas[0])
+            result, summary = solve(data, alpha, options, rng)
+            self._keep(streams.stream_after(data, summary, result, alpha), *layout)
+            self.__dict__.update(self._attributes(result), _pending=False)
+        return self
+
+    @atomic
+    def partial_fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        """Add rows; the model is then the solution for all rows seen.
+
+        The state is a triangular factor of ``n_features`` rows, or with
+        ``"sketch_solve"`` the linear sketch. ``alpha`` may change between calls.
+
+        After a ``fit`` whose ``solver_`` is ``"direct"`` or ``"sketch_solve"``, the
+        stream simply goes on. After an iterative one, the earlier rows count through
+        the quadratic that has their exact gradient at the fitted coefficients and the
+        curvature of their sketch. The model then misses the solution for all rows by
+        up to about ``2 * sqrt(n_features / sketch_size)`` of the distance that it
+        moves, which ``backward_error_`` reflects. After ``"diagonal"`` it is an error.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            A batch of any number of rows.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Its targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Nonnegative weights, which count as repetitions.
+
+        Returns
+        -------
+        self : object
+        """
+        options, first = self._options(), not self._has_seen_data()
+        data = self._check_data(X, y, sample_weight)
+        if first:
+            stream = streams.start_stream(
+                data, options, as_generator(self.random_state)
+            )
+            return self._keep(stream, data.B.shape[1:], data.A.dtype)
+        shape, dtype = self._joint_layout(data.B.shape[1:], data.A.dtype)
+        streams.check_settings(self._state["stream"], data.center, options)
+        stream = streams.extend_stream(self._state["stream"], data, options.verbose)
+        return self._keep(stream, shape, dtype)
+
+    @atomic
+    def merge(self, other: Self) -> Self:
+        """Add the rows that another model has seen, as ``partial_fit`` would.
+
+        The penalty is this model's. With ``"sketch_solve"``, the other sketch is
+        shuffled first, so the two models may share a ``random_state``.
+
+        Parameters
+        ----------
+        other : SketchPrecondLSQ
+            A fitted model, which is left as it is.
+
+        Returns
+        -------
+        self : object
+        """
+        options = self._options()
+        check_mergeable(self, other)
+        theirs = other._state
+        streams.check_settings(theirs["stream"], self.fit_intercept, options)
+        if not self._has_seen_data():
+            for name in ("n_features_in_", "feature_names_in_"):
+                if hasattr(other, name):
+                    setattr(self, name, getattr(other, name))
+            stream = streams.resume(theirs["stream"])
+            return self._keep(stream, theirs["target_shape"], theirs["dtype"])
+        layout = self._joint_layout(theirs["target_shape"], theirs["dtype"])
+        streams.check_settings(self._state["stream"], self.fit_intercept, options)
+        stream = streams.merge_streams(self._state["stream"], theirs["stream"])
+        return self._keep(stream, *layout)
+
+    def predict(self, X: Matrix) -> Matrix:
+        """Predict the targets.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The data; also an array on disk or a Dask collection.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            In the precision of ``X``; a lazy Dask array for Dask input.
+        """
+        A = check_input(self, X, reset=False)
+        coef, intercept = np.ascontiguousarray(self.coef_.T), self.intercept_
+        like = np.empty((0, *coef.shape[1:]), A.dtype)
+        A = A.astype(np.result_type(A.dtype, coef.dtype))
+        return A.map_blocks(lambda block: block @ coef + intercept, like=like)
+
+    def _options(self) -> Options:
+        check_bool("fit_intercept", self.fit_intercept)
+        self._alphas()
+        settings = (self.solver, self.sketch, self.sketch_size, self.tol, self.max_iter)
+        return Options(*settings, check_bool("verbose", self.verbose)).checked("tol")
+
+    def _alphas(self, n_targets: int | None = None) -> Array:
+        given = np.atleast_1d(np.asarray(self.alpha, dtype=object))
+        alphas = np.array([check_real("alpha", alpha) for alpha in given])
+        if n_targets is not None and len(alphas) not in (1, n_targets):
+            raise ValueError(
+                f"alpha has {len(alphas)} entries, but y has {n_targets} targets."
+            )
+        return np.broadcast_to(alphas, n_targets or len(alphas))
+
+    def _check_data(self, X: Matrix, y: Any, sample_weight: Any) -> Data:
+        first = not self._has_seen_data()
+        A = check_input(self, X, reset=first)
+        y = check_targets(self, y, A)
+        weights = check_weights(sample_weight, A, allow_zero=not first)
+        return Data(A, y, weights, bool(self.fit_intercept))
+
+    def _joint_layout(self, shape: tuple, dtype: Any) -> tuple[tuple, np.dtype]:
+        """Return the targets' shape and the precision, after more rows like these."""
+        ours = self._state["target_shape"]
+        if np.prod(shape) != np.prod(ours):
+            raise ValueError(
+                f"y has {np.prod(shape, dtype=int)} targets, but the earlier rows had "
+                f"{np.prod(ours, dtype=int)}."
+            )
+        return ours, np.result_type(self._state["dtype"], dtype)
+
+    def _keep(self, stream: streams.Stream, shape: tuple, dtype: Any) -> Self:
+        self._state = {
+            "stream": stream,
+            "alphas": self._alphas(int(np.prod(shape))).copy(),
+            "target_shape": tuple(map(int, shape)),
+            "dtype": np.dtype(dtype).name,
+        }
+        self.n_samples_seen_ = stream["n_rows"]
+        self._defer()
+        return self
+
+    def _finalize(self) -> dict[str, Any]:
+        state = self._state
+        eps = epsilon(state["dtype"])
+        return self._attributes(
+            streams.solve_stream(state["stream"], state["alphas"], eps)
+        )
+
+    def _attributes(self, result: LstsqResult) -> dict[str, Any]:
+        shape, dtype = self._state["target_shape"], self._state["dtype"]
+        mean, n = Summary(**self._state["stream"]["summary"]).mean, len(result.x)
+        coef = result.x.astype(dtype)
+        intercept = (mean[n:] - mean[:n] @ coef).astype(dtype)
+        return {
+            "coef_": np.ascontiguousarray(coef.T).reshape(*shape, n),
+            "intercept_": intercept.reshape(shape)[()],
+            "rank_": result.rank,
+            "condition_number_": result.condition_number,
+            "backward_error_": result.error,
+            "n_iter_": result.n_iter,
+            "solver_": result.solver,
+        }

@@ -61,7 +61,7 @@ def conjugate_gradients(
 
     ``history`` collects the coefficients that ``extreme_ritz_values`` needs.
     """
-    columns = B.reshape(len(B), -1).astype(double_dtype(B.dtype))
+    columns = (B[:, None] if B.ndim == 1 else B).astype(double_dtype(B.dtype))
     sizes = column_norms(columns)
     units = np.where(sizes > 0, sizes, 1.0)  # inner products must not overflow
     residual, norms = columns / units, sizes.copy()

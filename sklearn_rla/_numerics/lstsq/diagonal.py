@@ -1,0 +1,146 @@
+"""Conjugate gradients with unit columns, where a dense factor would be too large."""
+
+import functools
+import math
+
+import numpy as np
+
+from ..checks import warn
+from ..conjugate_gradients import conjugate_gradients, extreme_ritz_values
+from ..dense import column_norms, gaussian, norm
+from ..dtypes import Array
+from ..operators import Block, Moments, block_moments
+from ..progress import Progress
+from .direct import EPS, varying_norms
+from .problem import Data, Problem
+from .result import LstsqResult
+from .summary import Summary
+
+#: Asked for more, the iteration would chase rounding errors into the null space.
+_LEAST_TOL = 1e-14
+_ONE_RUN = 1e-9
+
+
+def _moments(block: Block, targets: Array, weights: Array | None) -> list[Moments]:
+    both = (block, Block(targets.reshape(len(targets), -1)))
+    return [block_moments(part, weights) for part in both]
+
+
+def _merge(left: list[Moments], right: list[Moments]) -> list[Moments]:
+    return list(map(Moments.merge, left, right))
+
+
+def column_summary(data: Data, rng: np.random.Generator) -> Summary:
+    """Return, from one pass, a summary that knows only the columns' means and norms."""
+    A, (m, n) = data.A, data.A.shape
+    if A.has_entries:
+        parts = A.reduce_blocks(_moments, _merge, data.B, data.weights)
+        norms, target_norms = (part.norms(data.center) for part in parts)
+        mean = np.concatenate([part.mean * data.center for part in parts])
+        weight = parts[0].weight
+    else:  # each norm would cost a product, so take their root mean square
+        norms = np.full(n, norm(A @ gaussian(rng, (n,), A.dtype)) / math.sqrt(n))
+        target_norms, weight = column_norms(data.B.reshape(m, -1)), float(m)
+        mean = np.zeros(n + data.n_targets)
+    return Summary("norms", norms[None, :], weight, mean, 0 * mean, target_norms)
+
+
+class _Iteration:
+    """Conjugate gradients on the normal equations, with columns divided by scales."""
+
+    def __init__(self, problem: Problem, scales: Array, progress: Progress) -> None:
+        self._problem, self._scales = problem, scales[:, None]
+        self._units = (scales > 0)[:, None] / np.where(self._scales, self._scales, 1.0)
+        self._solve = functools.partial(
+            conjugate_gradients, self._multiply, progress=progress
+        )
+        self.smallest = self.largest = 1.0
+
+    def _multiply(self, X: Array) -> Array:
+        return self._units * self._problem.normal(self._units * X)
+
+    def run(self, x: Array, tol: float, max_passes: int) -> tuple[Array, float, bool]:
+        """Improve ``x``; return it, its backward error and whether that met ``tol``."""
+        problem, error = self._problem, 1.0
+        while problem.n_passes < max_passes:
+            gradient, residual_norms = problem.gradient(x)
+            gradient, history = self._units * gradient, []
+            # A gradient of tol times either term bounds the backward error by tol.
+            sizes = self.smallest * column_norms(x * self._scales) + residual_norms
+            sizes = np.maximum(self.largest * sizes, np.finfo(float).tiny)
+            found = self._solve(
+                gradient,
+                rtol=_ONE_RUN,
+                atol=tol * sizes,
+                max_iter=max_passes - problem.n_passes,
+                history=history,
+            )
+            low, high = np.sqrt(np.maximum(extreme_ritz_values(history), EPS))
+            self.smallest = min(self.smallest, float(low))
+            self.largest = max(self.largest, float(high))
+            step = self._units * found.x
+            x, error = x + step, float((found.residuals / sizes).max())
+            # The sizes are those at the start, so they hold only after a short step.
+            moved = column_norms(found.x) * self.largest * self.smallest
+            if error <= tol and (moved <= 0.5 * sizes).all():
+                return x, error, True
+        return x, error, False
+
+    def is_injective(self, rng: np.random.Generator, max_passes: int) -> bool:
+        """Tell whether a random vector is recovered from its image."""
+        if (allowed := max_passes - self._problem.n_passes - 1) < 1:
+            return False
+        probe = gaussian(rng, self._scales.shape) * (self._scales > 0)
+        found = self._solve(self._multiply(probe), rtol=1e-12, max_iter=allowed)
+        return norm(found.x - probe) < 1e-3
+
+
+def solve_diagonal(
+    data: Data,
+    alpha: float,
+    tol: float,
+    max_passes: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[LstsqResult, Summary]:
+    """Solve with memory in proportion to the number of columns.
+
+    Scaling the columns changes which of several solutions is found. So unless the
+    solution is known to be unique, an unscaled iteration, which stays in the row
+    space, gets half of the passes first.
+    """
+    summary = column_summary(data, rng)
+    problem, tol = Problem(data, summary, alpha, 1), max(tol, _LEAST_TOL)
+    norms = varying_norms(summary, float(np.finfo(data.A.dtype).eps))
+    scales, n_kept = np.hypot(norms, math.sqrt(alpha)) * (norms > 0), (norms > 0).sum()
+    scaled = _Iteration(problem, scales, progress)
+    start = np.zeros((len(norms), data.n_targets), data.dtype)
+
+    unique = alpha > 0 or (
+        n_kept <= data.A.shape[0] - data.center
+        and scaled.is_injective(rng, max_passes // 3)
+    )
+    if not unique:
+        plain = _Iteration(problem, scales.max() * (scales > 0), progress)
+        start, _, _ = plain.run(start, tol, (problem.n_passes + max_passes) // 2)
+    x, error, converged = scaled.run(start, tol, max_passes)
+    if not unique:
+        moved = norm(x - start) / (norm(x) or 1.0)
+        if converged and moved > max(1e-6, 100 * tol):
+            warn(
+                "The residual is minimal, but the columns may be dependent, and the "
+                f"solution is the shortest one only to within {moved:.1e}. Set "
+                "alpha > 0, or raise max_iter."
+            )
+        if plain.smallest / plain.largest < 1 == scaled.smallest == scaled.largest:
+            scaled = plain  # nothing was left to do, so nothing was learned
+    result = LstsqResult(
+        x / problem.units,
+        int(n_kept) if unique else None,
+        scaled.largest / scaled.smallest,
+        max(error, EPS),
+        converged,
+        problem.n_passes,
+        "diagonal",
+    )
+    return result, summary

@@ -1,0 +1,119 @@
+"""Solving from a factor alone, for tall, rank-deficient and wide problems."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from ..dense import adjoint, column_norms
+from ..dtypes import Array, epsilon
+from .factor import Factorization, factor_gram, factor_rows, rank_cutoff
+from .result import LstsqResult
+from .summary import Summary, as_factor
+
+EPS = epsilon(np.float64)
+
+
+def varying_norms(summary: Summary, eps: float) -> Array:
+    """Return the norms of the columns, with zeros for those that are constant."""
+    norms = summary.norms
+    return np.where(norms > summary.rounding(eps), norms, 0.0)
+
+
+def solve_factor(summary: Summary, alpha: float, eps: float) -> LstsqResult:
+    """Return the minimum-norm solution for a summary in the form "factor"."""
+    rows, norms = summary.matrix, varying_norms(summary, eps)
+    rows = rows[rows[:, : len(norms)].any(axis=1)]
+    if 0 < len(rows) < np.count_nonzero(norms):
+        x, found = _solve_wide(rows, norms, alpha, eps)
+        rank = int(np.count_nonzero(norms)) if alpha else found.rank
+    else:
+        found = factor_rows(rows, norms, alpha, eps)
+        x, rank = found.shorten(found.x), found.rank
+    return LstsqResult(x, rank, found.condition, EPS, True, 1, "direct")
+
+
+def _solve_wide(
+    rows: Array, norms: Array, alpha: float, eps: float
+) -> tuple[Array, Factorization]:
+    """Solve within the row space, where the shortest solution lies."""
+    n = len(norms)
+    order = np.argsort(-norms, kind="stable")[: np.count_nonzero(norms)]
+    x = np.zeros((n, rows.shape[1] - n), rows.dtype)
+    kept = slice(n) if len(order) == n else np.flatnonzero(norms)
+    if solved := _solve_by_gram(rows[:, kept], rows[:, n:], alpha, eps):
+        x[kept], found = solved
+    else:
+        x[order], found = _solve_by_qr(rows[:, order], rows[:, n:], alpha, eps)
+    return x, found
+
+
+def _solve_by_gram(
+    A: Array, B: Array, alpha: float, eps: float
+) -> tuple[Array, Factorization] | None:
+    """Refine the solution from ``A @ A.H``, if that is well-conditioned."""
+    with np.errstate(all="ignore"):
+        gram = A @ adjoint(A)
+    norms = np.sqrt(gram.diagonal().real)
+    found = factor_gram(gram, norms, alpha, eps) if norms.all() else None
+    # Short rows count here: scaling them up would hide that they are rounding errors.
+    if not found or found.condition * found.scales.max() > 1e4 * found.scales.min():
+        return None
+    P, x, residual = found.preconditioner, 0.0, B
+    dual = np.zeros_like(B)
+    for _ in range(3):
+        step = P @ (adjoint(P) @ residual)
+        x, dual = x + adjoint(adjoint(step) @ A), dual + step
+        residual = B - A @ x - alpha * dual
+    return np.asarray(x), found
+
+
+def _solve_by_qr(
+    A: Array, B: Array, alpha: float, eps: float
+) -> tuple[Array, Factorization]:
+    """Rotate the columns, which come longest first, into a square matrix.
+
+    With that order and pivoting, QR of the adjoint errs in each column in proportion
+    to that column alone (Cox and Higham), so short columns are not lost.
+    """
+    size, norms = len(A), column_norms(A)
+    # What feeds a column of the square matrix sets the size of its rounding errors.
+    tails = np.hypot.accumulate(norms[::-1])[::-1]
+    scales = np.maximum(norms, tails / math.sqrt(size))[:size]
+    graded = bool(scales[0] > 30 * scales[-1])
+    reflectors, T, *pivots = linalg.qr(
+        adjoint(A), overwrite_a=True, mode="raw", pivoting=graded, check_finite=False
+    )
+    square = np.hstack([adjoint(T), B[pivots[0]] if graded else B])
+    found = factor_rows(
+        square, scales if graded else np.full(size, scales[0]), alpha, eps
+    )
+    x = np.zeros((len(norms), B.shape[1]), square.dtype, order="F")
+    x[:size] = found.shorten(found.x)
+    rotate = linalg.get_lapack_funcs("ormqr", (x,))
+    return rotate("L", "N", *reflectors, x, 64 * (x.shape[1] + 65))[0], found
+
+
+def anchor(summary: Summary, x: Array, alpha: float) -> Summary:
+    """Return a factor with the inner products of ``summary``, and the solution ``x``.
+
+    Where ``x`` solves the full problem and ``summary`` holds a sketch of it, this is
+    a model of the squared residual that has the true gradient at ``x``.
+    """
+    n, norms = summary.n_features, summary.norms
+    norms = np.where(norms > 0, norms, 1.0)
+    if summary.form == "gram":
+        squares, V = np.linalg.eigh(summary.matrix[:, :n] / norms / norms[:, None])
+        kept = squares > EPS * squares[-1]
+        values, Vh = np.sqrt(squares[kept]), adjoint(V[:, kept])
+    else:
+        _, values, Vh = np.linalg.svd(summary.matrix[:, :n] / norms, False)
+        kept = values > rank_cutoff(values.max(initial=0), EPS)
+        values, Vh = values[kept], Vh[kept]
+    rows = values[:, None] * Vh * norms
+    targets = rows @ x
+    if alpha:
+        targets += Vh @ (alpha * x / norms[:, None]) / values[:, None]
+    matrix = as_factor(np.hstack([rows, targets]), n)
+    return replace(summary, form="factor", matrix=matrix)

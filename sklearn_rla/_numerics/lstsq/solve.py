@@ -1,0 +1,197 @@
+"""Choosing a solver, and enlarging the sketch until it proves good."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..checks import check_int, check_option, check_real, warn
+from ..dense import adjoint, gaussian, norm
+from ..dtypes import epsilon
+from ..embeddings.counter import draw_key
+from ..embeddings.draw import KINDS
+from ..progress import Progress
+from ..threads import single_threaded_blas
+from .diagonal import solve_diagonal
+from .direct import EPS, solve_factor, varying_norms
+from .factor import Factorization, factor_gram, factor_rows
+from .plan import Plan, exact_factor, factor_is_affordable, make_plan, summarize
+from .problem import Data, Problem
+from .refine import BadSketch, refine
+from .result import LstsqResult
+from .sketch_solve import choose_size, linear_sketch, solve_sketch
+from .summary import Summary
+
+SOLVERS = ("auto", "precondition", "iterative_sketch", "sketch_solve", "direct")
+
+#: Rounding can make a singular Gram matrix look no better than this.
+_DOUBTFUL_CONDITION = 2e6
+_SMALL_ENTRIES = 2**16
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of a solve; see ``lstsq``."""
+
+    solver: str
+    sketch: str
+    sketch_size: int | None
+    tol: float | None
+    max_iter: int | None
+    verbose: bool = False
+
+    def checked(self, tol_name: str) -> Self:
+        """Return the options after checking them; ``tol_name`` is for messages."""
+        check_option("solver", self.solver, SOLVERS)
+        check_option("sketch", self.sketch, KINDS)
+        for name in ("sketch_size", "max_iter"):
+            if getattr(self, name) is not None:
+                check_int(name, getattr(self, name))
+        if self.tol is not None:
+            check_real(tol_name, self.tol, 0, 1, ends="[)")
+        return self
+
+
+def solve(
+    data: Data, alpha: float, options: Options, rng: np.random.Generator
+) -> tuple[LstsqResult, Summary]:
+    """Return the solution, with a column for each target, and the summary behind it."""
+    A, (m, n), eps = data.A, data.A.shape, epsilon(data.A.dtype)
+    tol = eps if options.tol is None else max(float(options.tol), EPS)
+    if options.solver == "sketch_solve":
+        size, key = choose_size(options.sketch_size, n), draw_key(rng)
+        summary = linear_sketch(data, options.sketch, key, 0, size, options.verbose)
+        return solve_sketch(summary, alpha, eps), summary
+    if options.solver != "direct" and not factor_is_affordable(A):
+        with Progress(options.verbose, "Iterating", unit="passes") as progress:
+            max_passes = options.max_iter or 5000
+            result, summary = solve_diagonal(
+                data, alpha, tol, max_passes, rng, progress
+            )
+    elif options.solver == "direct" or m <= n:
+        summary = exact_factor(data, options.verbose)
+        return _solve_directly(data, summary, alpha, 1, options.max_iter or 2), summary
+    else:
+        # Between passes BLAS's idle threads would spin; only large factors need them.
+        with _one_blas_thread(A.has_entries and n < 1000):
+            result, summary = _solve_tall(data, alpha, tol, options, rng)
+    if not result.converged:
+        warn(
+            f"Least squares stopped after {result.n_iter} passes with a backward error "
+            f"of about {result.error:.1e}, above the tolerance of {tol:.1e}. Raise "
+            "max_iter, the tolerance or alpha."
+        )
+    return result, summary
+
+
+def _one_blas_thread(wanted: bool) -> Any:
+    return single_threaded_blas() if wanted else contextlib.nullcontext()
+
+
+def _solve_directly(
+    data: Data, summary: Summary, alpha: float, n_passes: int, max_passes: int
+) -> LstsqResult:
+    """Solve from the exact factor; refine once where a pass costs next to nothing."""
+    A, (m, n), eps = data.A, data.A.shape, epsilon(data.A.dtype)
+    if not (A.in_memory and n < m <= _SMALL_ENTRIES / n and n_passes < max_passes):
+        return replace(solve_factor(summary, alpha, eps), n_iter=n_passes)
+    start = factor_rows(summary.matrix, varying_norms(summary, eps), alpha, eps)
+    problem, P = Problem(data, summary, alpha, n_passes), start.preconditioner
+    gradient, _ = problem.gradient(start.x * problem.units)
+    x = start.shorten(start.x + P @ (adjoint(P) @ gradient) / problem.units)
+    return LstsqResult(
+        x, start.rank, start.condition, EPS, True, n_passes + 1, "direct"
+    )
+
+
+def _solve_tall(
+    data: Data, alpha: float, tol: float, options: Options, rng: np.random.Generator
+) -> tuple[LstsqResult, Summary]:
+    """Try ever more careful summaries. The last, the exact factor, cannot fail."""
+    eps, automatic = epsilon(data.A.dtype), options.solver == "auto"
+    solver = "precondition" if automatic else options.solver
+    must_sketch = not automatic or options.sketch_size is not None
+    max_passes = options.max_iter or 500
+    plan = make_plan(data, "gram", tol, options.sketch_size, must_sketch)
+    n_passes = 0
+    while True:
+        summary = summarize(data, plan, options.sketch, draw_key(rng), options.verbose)
+        n_passes += 1
+        exact = plan.form == "factor" and not summary.height
+        if exact and (automatic or n_passes >= max_passes):
+            return _solve_directly(data, summary, alpha, n_passes, max_passes), summary
+        factor = factor_gram if plan.form == "gram" else factor_rows
+        start = factor(summary.matrix, varying_norms(summary, eps), alpha, eps)
+        if start is None:
+            size = options.sketch_size
+            if plan.n_nonzeros > Plan.n_nonzeros or (plan.ratio == 1 and must_sketch):
+                size = math.ceil(data.A.shape[0] / plan.ratio)
+            plan = make_plan(data, "factor", tol, size, must_sketch)
+            continue
+
+        problem = Problem(data, summary, alpha, n_passes)
+        try:
+            with (
+                _one_blas_thread(data.A.has_entries),
+                Progress(options.verbose, "Iterating", unit="passes") as progress,
+            ):
+                if not exact and n_passes < max_passes:
+                    _verify(problem, summary, start, eps, rng)
+                x, error, converged = refine(
+                    problem,
+                    start,
+                    _distortion(summary, start),
+                    solver=solver,
+                    tol=tol,
+                    max_passes=max_passes,
+                    trusted=exact,
+                    progress=progress,
+                )
+        except BadSketch:
+            plan, n_passes = plan.enlarged(), problem.n_passes
+            if n_passes < max_passes and not exact:
+                continue
+            x, error, converged = start.x, 1.0, False
+        figures = (start.rank, start.condition, error, converged, problem.n_passes)
+        return LstsqResult(start.shorten(x), *figures, solver), summary
+
+
+def _distortion(summary: Summary, start: Factorization) -> float:
+    """Return a likely bound on the distortion by sketching and by rounding."""
+    rounding = 10 * EPS * start.condition ** (2 if summary.form == "gram" else 1)
+    sketching = 0.0
+    if summary.height:
+        sketching = (math.sqrt(start.rank) + 2) / math.sqrt(summary.height)
+    return min(max(1.05 * sketching + min(rounding, 0.3), 1e-3), 0.9)
+
+
+def _verify(
+    problem: Problem,
+    summary: Summary,
+    start: Factorization,
+    eps: float,
+    rng: np.random.Generator,
+) -> None:
+    """Test against the data what an iteration could not notice, in at most one pass.
+
+    It never moves along columns that were left out or along the null space, and
+    hardly along a direction that only rounding kept out of the null space.
+    """
+    probes = []  # each a vector, the bounds on its image, and whether alpha counts
+    dropped, scales = start.scales == 0, start.scales
+    if dropped.any():
+        vector = gaussian(rng, dropped.shape) * dropped
+        probes.append((vector, 0.0, 4 * np.abs(vector) @ summary.rounding(eps), False))
+    if start.null.size:
+        vector = start.null @ gaussian(rng, start.null.shape[1:])
+        bound = 10 * start.cutoff * norm(vector)
+        probes.append((vector / np.where(dropped, 1, scales), 0.0, bound, True))
+    if summary.form == "gram" and start.condition > _DOUBTFUL_CONDITION:
+        probes.append((start.weakest, start.smallest / 3, math.inf, True))
+    if probes:
+        vectors, low, high, penalized = map(np.array, zip(*probes, strict=True))
+        lengths = problem.lengths(vectors.T, penalized)
+        if not ((low <= lengths) & (lengths <= high)).all():
+            raise BadSketch
