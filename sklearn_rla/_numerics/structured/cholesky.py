@@ -1,12 +1,11 @@
 """Approximate Cholesky factors of Laplacians, and the solver that they precondition."""
 
 import functools
-import itertools
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, splu
 
 from ..checks import as_generator, check_bool, check_int, check_real, warn
 from ..conjugate_gradients import conjugate_gradients
@@ -103,9 +102,9 @@ class ApproximateCholesky(SavedOperator):
     ) -> None:
         size = system.matrix.shape[0]
         LinearOperator.__init__(self, dtype, (size, size))
-        self._matrix, self._scale = _arrays(system.matrix), system.scale
+        matrix, self._scale = system.matrix, system.scale
+        self._matrix = matrix.data, matrix.indices, matrix.indptr
         self._floating, self._dense_factor = system.floating, dense_factor
-        self._ends = np.cumsum([0, *(len(r.vertices) for r in rounds)])
 
         none = np.empty(0, np.intp)
         nothing = Round(none, none, none, none, np.empty(0))
@@ -121,53 +120,63 @@ class ApproximateCholesky(SavedOperator):
 
     @property
     def nbytes(self) -> int:
-        """The bytes stored, with ``A``; the first use adds a transposed factor."""
+        """The bytes stored, with ``A``; the first use adds a working copy."""
         arrays = (self._floating, self._dense_factor, self._order, self._pivots)
         return sum(a.nbytes for a in (*arrays, *self._matrix, *self._shares))
 
     @functools.cached_property
-    def _cache(self) -> dict[str, Any]:
+    def _cache(self) -> tuple[Any, Matrix, Matrix]:
+        """Return a solver for F.T, and the null space's basis with its transpose."""
         size = self.shape[0]
         shares = compressed_view(sparse.csr_array, self._shares, (size + 1, size + 1))
+        lower = (sparse.eye_array(size + 1, format="csr") - shares).T
+        # With these settings SuperLU takes the triangle as it is. Its substitution
+        # is several times faster than one sparse product for each round.
+        triangle = splu(
+            lower,
+            "NATURAL",
+            diag_pivot_thresh=0,
+            relax=1,
+            panel_size=1,
+            options={"Equil": False, "SymmetricMode": True},
+        )
         members = np.flatnonzero(self._floating >= 0)
         labels = self._floating[members]
         entries = np.bincount(labels)[labels] ** -0.5
         shape = (size, labels.max(initial=0) + 1)
-        null_space = sparse.csr_array((entries, (members, labels)), shape)
-        return {
-            "forward": _row_blocks(shares.T.tocsr(), np.append(self._ends[1:], size)),
-            "backward": _row_blocks(shares, self._ends)[::-1],
-            "null_space": (null_space, null_space.T.tocsr()),
-        }
+        null_space = sparse.csc_array((entries, (members, labels)), shape)
+        return triangle, null_space, null_space.T
 
     def _project(self, X: Array) -> Array:
         """Subtract the mean on each singular component."""
-        basis, transposed = self._cache["null_space"]
+        _, basis, transposed = self._cache
         return X - basis @ (transposed @ X) if basis.nnz else X
 
     def _precondition(self, X: Array) -> Array:
         """Apply the approximate inverse of the scaled matrix."""
-        n_sparse, size = self._ends[-1], self.shape[0]
-        Y = np.zeros((size + 1, X.shape[1]), np.promote_types(X.dtype, np.float64))
+        if X.dtype.kind == "c":
+            return self._precondition(X.real) + 1j * self._precondition(X.imag)
+        triangle, n_sparse, size = self._cache[0], len(self._pivots), self.shape[0]
+        Y = np.zeros((size + 1, X.shape[1]), order="F")
         Y[:size] = self._project(X).take(self._order, axis=0)
-        work = Y.view(np.float64)  # complex columns, as pairs of real ones
-        work = work[:, 0] if work.shape[1] == 1 else work
-        for rows, block in self._cache["forward"]:
-            work[rows] += block @ work
+        Y = triangle.solve(Y)
         Y[:n_sparse] /= self._pivots[:, None]
-        dense = work[n_sparse:size]
-        for trans in "NT" if dense.size else "":
-            dense[...] = linalg.solve_triangular(
-                self._dense_factor, dense, trans, lower=True, check_finite=False
+        for trans in "NT":
+            Y[n_sparse:size] = linalg.solve_triangular(
+                self._dense_factor,
+                Y[n_sparse:size],
+                trans,
+                lower=True,
+                check_finite=False,
             )
-        for rows, block in self._cache["backward"]:
-            work[rows] += block @ work
-        result = np.empty_like(Y[:size])
-        result[self._order] = Y[:size]
+        Y[size] = 0  # the ground
+        result = np.empty(X.shape)
+        result[self._order] = triangle.solve(Y, "T")[:size]
         return self._project(result)
 
     def _matmat(self, X: Array) -> Array:
-        product = self._precondition(np.asarray(X)) * self._scale
+        with single_threaded_blas():
+            product = self._precondition(np.asarray(X)) * self._scale
         return product.astype(np.promote_types(self.dtype, X.dtype), copy=False)
 
     def _adjoint(self) -> Self:
@@ -222,33 +231,25 @@ class ApproximateCholesky(SavedOperator):
                 f"solution has a relative residual below {outside:.1e}. Returning the "
                 "least-squares solution; subtract each component's mean from b."
             )
-        with single_threaded_blas():
-            result = conjugate_gradients(
-                matrix.dot, B, self._precondition, atol=rtol, max_iter=max_iter
-            )
-        reached = column_norms(self._project(B - matrix @ result.x)).max(initial=0)
-        if not reached <= rtol:
-            remedy = "Raise max_iter." if result.n_iter == max_iter else "Raise rtol."
+        X, residual, n_iter = np.zeros_like(B), B, 0
+        for _ in range(2):  # a restart closes the gap that rounding opens in CG
+            with single_threaded_blas():
+                result = conjugate_gradients(
+                    matrix.dot,
+                    residual,
+                    self._precondition,
+                    atol=rtol,
+                    max_iter=max_iter - n_iter,
+                )
+            X, n_iter = X + result.x, n_iter + result.n_iter
+            residual = self._project(B - matrix @ X)
+            if (reached := column_norms(residual).max(initial=0)) <= rtol:
+                break
+        else:
+            remedy = "Raise max_iter." if n_iter == max_iter else "Raise rtol."
             warn(
-                f"Conjugate gradients stopped after {result.n_iter} iterations with a "
+                f"Conjugate gradients stopped after {n_iter} iterations with a "
                 f"relative residual of {reached:.1e}, above rtol={rtol:g}. {remedy}"
             )
-        x = (result.x * (sizes * self._scale)).astype(like.dtype).reshape(like.shape)
-        return (x, result.n_iter) if return_n_iter else x
-
-
-def _arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
-    return matrix.data, matrix.indices, matrix.indptr
-
-
-def _row_blocks(matrix: Matrix, ends: Array) -> list[tuple[slice, Matrix]]:
-    """Cut a CSR array between ``ends``, without copying its entries."""
-    blocks = []
-    for start, stop in itertools.pairwise(ends.tolist()):
-        pointers = matrix.indptr[start : stop + 1]
-        stored = slice(pointers[0], pointers[-1])
-        arrays = (matrix.data[stored], matrix.indices[stored], pointers - pointers[0])
-        shape = (stop - start, matrix.shape[1])
-        block = compressed_view(sparse.csr_array, arrays, shape)
-        blocks.append((slice(start, stop), block))
-    return blocks
+        x = (X * (sizes * self._scale)).astype(like.dtype).reshape(like.shape)
+        return (x, n_iter) if return_n_iter else x

@@ -18,8 +18,8 @@ _PHASE_SHARE = 0.4  # of the vertices, lined up in one phase
 #: of vertices that would each wait a round for the one before.
 _SHUFFLE = 0.35
 _LEFTOVER = 0.2  # of the line's edges; the rounds for these would be short
-_DENSE_SIZE = 128
-_DENSE_SHARE = 1 / 20  # of a square's entries; from here LAPACK is faster
+#: LAPACK takes over when the cube of the size is at most this much for each edge.
+_DENSE_WORK = 2**15
 
 #: The two ends and the weight of each edge. The first end is eliminated first.
 Edges = tuple[Array, Array, Array]
@@ -44,7 +44,7 @@ def eliminate(
     """
     rounds: list[Round] = []
     alive = np.arange(graph.shape[0] - 1)
-    while len(alive) > _DENSE_SIZE and graph.nnz < _DENSE_SHARE * len(alive) ** 2:
+    while len(alive) ** 3 > _DENSE_WORK * graph.nnz:
         graph, done = _phase(graph, alive, rng)
         rounds += done
         stays = np.ones(graph.shape[0], bool)

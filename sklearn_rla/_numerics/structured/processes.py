@@ -12,7 +12,7 @@ from ..checks import check_option, check_real
 from ..dense import adjoint, gaussian
 from ..dtypes import Array, double_dtype, epsilon, working_dtype
 
-_N_LANDMARKS = 1024
+_N_LANDMARKS = 512
 _BLOCK_ROWS = 2048
 
 
@@ -42,7 +42,7 @@ def sample_process(
         smoothness = nu if covariance == "matern" else math.inf
         covariance = functools.partial(_matern, length=length_scale, nu=smoothness)
 
-    n_landmarks = max(_N_LANDMARKS, 4 * n_samples)
+    n_landmarks = max(_N_LANDMARKS, 8 * n_samples)
     if not callable(covariance) or size <= n_landmarks:
         matrix = covariance(points, points) if callable(covariance) else covariance
         values, vectors = _eigenpairs(matrix, size)

@@ -44,5 +44,13 @@ def map_nodes(
         return func(*stacks)
     ends = [n_nodes * chunk // n_chunks for chunk in range(n_chunks + 1)]
     chunks = [slice(*pair) for pair in itertools.pairwise(ends)]
-    parts = map_threads(lambda at: func(*(s[at] for s in stacks)), chunks, n_jobs)
-    return tuple(np.concatenate(part) for part in zip(*parts, strict=True))
+    empty = func(*(stack[:0] for stack in stacks))  # just shapes and types
+    results = tuple(np.empty((n_nodes, *a.shape[1:]), a.dtype) for a in empty)
+
+    def fill(chunk: slice) -> None:
+        parts = func(*(stack[chunk] for stack in stacks))
+        for result, part in zip(results, parts, strict=True):
+            result[chunk] = part
+
+    map_threads(fill, chunks, n_jobs)
+    return results

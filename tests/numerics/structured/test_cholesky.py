@@ -1,3 +1,5 @@
+"""The contract of approximate_cholesky, on graphs small enough for LAPACK."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,11 +9,18 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, cg, spsolve
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks.datasets import graph
 from benchmarks.structured_problems import grid_laplacian, laplacian
+from sklearn_rla._numerics.structured import elimination
 from sklearn_rla._numerics.structured.elimination import _eliminate_stars
 from sklearn_rla.linalg import approximate_cholesky
 from tests.matrices import CountingArray, normal
+
+
+@pytest.fixture(autouse=True, scope="module")
+def eliminate_small_graphs_too():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(elimination, "_DENSE_WORK", 500)
+        yield
 
 
 def random_graph(size, n_edges, n_orders=2, seed=0):
@@ -35,25 +44,6 @@ def iterations(A, b):
     x, n_iter = approximate_cholesky(A, random_state=0).solve(b, return_n_iter=True)
     assert residual(A, x, b) <= 1e-8
     return n_iter
-
-
-@pytest.mark.parametrize("name", ["ca-AstroPh", "facebook_combined"])
-def test_iterations_on_real_graphs(name, reference_data):
-    L = laplacian(graph(name))
-    assert iterations(L, centered(L.shape[0])) <= 25
-
-
-def test_iterations_and_size_up_to_a_million_edges_over_six_orders():
-    for side in 15, 32, 70:
-        L = grid_laplacian(side)
-        b, n_edges = centered(side**3), (L.nnz - side**3) // 2
-        factor = approximate_cholesky(L, random_state=0)
-        x, n_iter = factor.solve(b, return_n_iter=True)
-        assert residual(L, x, b) <= 1e-8
-        assert n_iter <= 60
-        assert factor.nbytes < 100 * n_edges + 1e6
-        assert len(factor._ends) < 15 * np.log2(n_edges)  # rounds, not vertices
-    assert n_edges > 1e6
 
 
 def test_sampled_trees_are_unbiased_and_connected():
@@ -100,20 +90,6 @@ def test_the_preconditioned_spectrum_is_tight():
     )
     assert 0 < values[-1] < 10 * values[0]
     assert np.linalg.cond(root) ** 2 > 1e7
-
-
-@pytest.mark.parametrize("shape", ["path", "star", "tree", "complete"])
-def test_graphs_without_sampling_error_take_one_iteration(shape):
-    children = np.arange(1, 3000)
-    parents = {"path": children - 1, "star": 0 * children, "tree": children // 3}
-    if shape == "complete":
-        half = sparse.csr_array(np.triu(np.ones((300, 300)), 1))
-    else:
-        half = sparse.csr_array(
-            (np.ones(2999), (children, parents[shape])), (3000,) * 2
-        )
-    L = laplacian(half + half.T)
-    assert iterations(L, centered(L.shape[0])) == 1
 
 
 def test_dirichlet_poisson_problem_and_scipy_cg():

@@ -230,10 +230,9 @@ def test_bad_arguments(compress, arguments, error, message):
         compress(**{"A": np.eye(3), **arguments})
 
 
-def test_an_impossible_size_is_refused(compress, monkeypatch):
-    monkeypatch.setattr("sklearn_rla._numerics.checks.total_memory", lambda: 1e7)
+def test_an_impossible_size_is_refused(compress):
     with pytest.raises(MemoryError, match="Lower rank or leaf_size"):
-        compress(sparse.eye_array(5000), leaf_size=5000)
+        compress(sparse.eye_array(500_000), leaf_size=500_000)
 
 
 def test_right_hand_sides(compress):

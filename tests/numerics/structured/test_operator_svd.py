@@ -42,7 +42,7 @@ def test_learns_the_greens_function_from_a_solver(size, covariance):
     assert result.n_matvecs == 70
     assert_allclose(result.s[:5], (j[:5] * np.pi) ** -2.0, rtol=2e-4)
     assert_allclose(result.s, (j * np.pi) ** -2.0, rtol=0.02)
-    x, weights = gauss(150)  # none of these is on the grid
+    x, weights = gauss(600)  # none of these is on the grid
     sines = np.sqrt(2) * np.sin(np.pi * np.outer(x, j[:5]))
     for functions in result.left(x), result.right(x):
         assert_allclose(functions.T * weights @ functions, np.eye(20), atol=1e-4)
