@@ -57,17 +57,23 @@ def poisson_schur_complement(size, width=25):
     """Return the five-point Laplacian's Schur complement on a separator.
 
     The grid has ``size`` rows, and ``width`` columns on either side of the
-    separator. The sine transform along it leaves a continued fraction in each mode.
+    separator. The sine transform along it leaves a continued fraction in each mode,
+    so the matrix is Toeplitz minus Hankel.
     """
-    diagonal = 4 - 2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1))
-    side = np.zeros(size)
+    diagonal = 4 - 2 * np.cos(np.pi * np.arange(size + 2) / (size + 1))
+    side = np.zeros(size + 2)
     for _ in range(width):
         side = 1 / (diagonal - side)
-    values = (diagonal - 2 * side)[:, None]
+    entries = fft.irfft(diagonal - 2 * side)
+    length = fft.next_fast_len(2 * size, real=True)
+    offsets = np.arange(length)
+    of_difference = fft.rfft(entries[np.minimum(offsets, length - offsets)])[:, None]
+    of_sum = fft.rfft(entries[2:], length)[:, None]
 
     def multiply(B):
-        modes = fft.dst(B, 1, axis=0, workers=-1)
-        return fft.idst(values * modes, 1, axis=0, workers=-1)
+        modes = fft.rfft(B, length, axis=0, workers=-1)
+        modes = of_difference * modes - of_sum * modes.conj()
+        return fft.irfft(modes, length, axis=0, workers=-1)[:size]
 
     return _operator(size, multiply, multiply)
 

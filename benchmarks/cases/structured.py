@@ -160,7 +160,7 @@ def _register_grid(name, side):
     @case(f"laplacian-grid-{name}", title)
     def grid():
         contest = _laplacian_system(problems.grid_laplacian(side), direct=side < 50)
-        if side >= 50:  # it does not converge here either, and takes a minute
+        if side >= 50:  # it fails to converge on the smaller grids, and slowly
             del contest.peers["pyamg, aggregation"]
         return contest
 

@@ -19,6 +19,8 @@ from .elimination import Round, eliminate
 from .laplacians import Grounded, ground
 from .saved import SavedOperator, check_right_side
 
+_UNREACHABLE = "Raise rtol: A is too ill-conditioned for less with this b."
+
 
 def approximate_cholesky(
     A: Matrix, *, random_state: Seed = None
@@ -246,7 +248,7 @@ class ApproximateCholesky(SavedOperator):
             if (reached := column_norms(residual).max(initial=0)) <= rtol:
                 break
         else:
-            remedy = "Raise max_iter." if n_iter == max_iter else "Raise rtol."
+            remedy = "Raise max_iter." if n_iter == max_iter else _UNREACHABLE
             warn(
                 f"Conjugate gradients stopped after {n_iter} iterations with a "
                 f"relative residual of {reached:.1e}, above rtol={rtol:g}. {remedy}"

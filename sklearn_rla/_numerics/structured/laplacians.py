@@ -13,6 +13,9 @@ from ..operators.base import stack_rows
 
 #: Lighter edges, relative to the largest entry, could underflow during elimination.
 _NEGLIGIBLE = 1e-150
+#: With lighter edges, a cluster may hang by less than the rounding in its row sums.
+#: Every vertex then leaks that much, lest the preconditioner blow up the rounding.
+_FEEBLE = 1e-10
 
 
 class Grounded(NamedTuple):
@@ -51,7 +54,7 @@ def ground(A: Operator) -> Grounded:
             "pass scipy.sparse.csgraph.laplacian(A)."
         )
     diagonal, excess = matrix.diagonal(), matrix @ np.ones(size)
-    slack = rounding * (counts + 2) * np.abs(diagonal) + counts.max() * _NEGLIGIBLE
+    slack = rounding * (counts + 2) * np.abs(diagonal) + size * _NEGLIGIBLE
     if (excess < -slack).any():
         at = (excess + slack).argmin()
         raise ValueError(
@@ -62,23 +65,32 @@ def ground(A: Operator) -> Grounded:
 
     # Strong components are the same here, and spare SciPy a transposition.
     n_components, labels = connected_components(matrix, connection="strong")
-    leaks = excess > slack
-    is_floating = np.bincount(labels[leaks], minlength=n_components) == 0
+    is_floating = np.bincount(labels[excess > slack], minlength=n_components) == 0
     floating = np.where(is_floating, is_floating.cumsum() - 1, -1)[labels]
-    if A.dtype != np.float64:  # make the rows of a Laplacian sum to zero again
-        matrix = matrix - sparse.diags_array(np.where(floating >= 0, excess, 0))
+    leaks = np.where(floating < 0, np.maximum(excess, 0), 0)
+    if A.dtype != np.float64:  # undo what single precision did to the row sums
+        matrix = matrix + sparse.diags_array(leaks - excess)
+    noise = epsilon(np.float64) * (counts + 2)
+    leaks[leaks <= noise * diagonal] = 0
 
-    heaviest = np.zeros(n_components, np.int64)
-    np.maximum.at(
-        heaviest, labels, diagonal.view(np.int64) >> 32 << 32 | np.arange(size)
-    )
-    anchors = heaviest[is_floating] & 0xFFFFFFFF
-    excess[~leaks] = 0
-    excess[anchors] = np.where(diagonal[anchors] > 0, diagonal[anchors], 1)
-    tied = np.flatnonzero(excess).astype(rows.dtype)
+    heaviest = _heaviest(diagonal, labels, n_components)
+    if weights.size and weights.min() < _FEEBLE * diagonal.max():
+        leaks += noise * np.where(floating < 0, diagonal, diagonal[heaviest[labels]])
+    anchors = heaviest[is_floating]
+    leaks[anchors] = np.where(diagonal[anchors] > 0, diagonal[anchors], 1)
+    tied = np.flatnonzero(leaks).astype(rows.dtype)
     ends = np.append(first, tied), np.append(second, np.full_like(tied, size))
-    graph = sparse.csr_array((np.append(weights, excess[tied]), ends), (size + 1,) * 2)
+    graph = sparse.csr_array((np.append(weights, leaks[tied]), ends), (size + 1,) * 2)
     return Grounded(matrix, scale, graph, floating)
+
+
+def _heaviest(diagonal: Array, labels: Array, n_components: int) -> Array:
+    """Return a vertex of the largest degree in each component."""
+    peaks, vertices = np.full(n_components, -1.0), np.empty(n_components, np.intp)
+    np.maximum.at(peaks, labels, diagonal)
+    at_peak = np.flatnonzero(diagonal >= peaks[labels])
+    vertices[labels[at_peak]] = at_peak
+    return vertices
 
 
 def _read(A: Operator) -> Matrix:

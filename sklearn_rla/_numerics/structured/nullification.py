@@ -37,9 +37,9 @@ def hbs(
     those vectors that vanish on it.
 
     With the default leaves and a rank of 8 or more, this takes
-    ``6 * rank + 2 * n_oversamples + 10`` products whatever n is, O(rank^2 n)
-    operations and O(rank n) storage. :func:`hodlr` takes more products, but fits
-    the rank to each level and loses less accuracy from one level to the next.
+    ``6 * rank + 2 * n_oversamples + 10`` products whatever n is, in three passes,
+    with O(rank^2 n) operations and O(rank n) storage. :func:`hodlr` takes more
+    products, but fits the rank to each level.
 
     Parameters
     ----------

@@ -37,8 +37,9 @@ def hodlr(
 
     With ``L = ceil(log2(n / leaf_size))`` levels this takes at most
     ``4 * (rank + n_oversamples) * L + leaf_size + 10`` products with ``A`` or its
-    adjoint, and O(rank^2 n L^2) operations. :func:`hbs` takes fewer products and
-    less storage on large matrices, but needs about twice the rank.
+    adjoint, usually in ``2 * L + 2`` passes, and O(rank^2 n L^2) operations.
+    :func:`hbs` takes fewer products and less storage on large matrices, but needs
+    about twice the rank.
 
     Parameters
     ----------

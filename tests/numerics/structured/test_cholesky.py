@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, cg, spsolve
+from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.neighbors import kneighbors_graph
 
 from benchmarks.structured_problems import grid_laplacian, laplacian
 from sklearn_rla._numerics.structured import elimination
@@ -116,6 +118,15 @@ def test_barely_connected_clusters(link):
     L = sparse.lil_array(sparse.block_diag([half, half]))
     L[0, 300] = L[300, 0] = -link
     assert iterations(sparse.csr_array(L), np.tile(centered(216), 2)) <= 30
+
+
+@pytest.mark.parametrize("bandwidth", [40, 10, 3])
+@pytest.mark.parametrize("n_fixed", [0, 50])
+def test_gaussian_affinities_that_span_up_to_hundreds_of_orders(bandwidth, n_fixed):
+    W = sparse.csr_array(kneighbors_graph(load_digits().data[:600], 8, mode="distance"))
+    W.data = np.exp(-(W.data**2) / bandwidth)
+    A = laplacian(W + W.T)[n_fixed:, n_fixed:]
+    assert iterations(A, A @ normal(600 - n_fixed)) <= 30
 
 
 def test_an_inconsistent_right_side_warns_and_gets_least_squares():
