@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from sklearn_rla.linalg import approximate_cholesky, hbs, hodlr, operator_svd
 
@@ -116,7 +116,13 @@ def _laplacian_system(L, direct=True, targets=None):
         return x, len(steps)
 
     def multigrid(build):
-        return preconditioned(build(sparse.csr_matrix(L)).aspreconditioner())
+        cycle = build(sparse.csr_matrix(L)).aspreconditioner()
+
+        def centered(r):  # constants that creep in would stall the iteration
+            z = cycle @ (r - r.mean())
+            return z - z.mean()
+
+        return preconditioned(LinearOperator(L.shape, centered, dtype=L.dtype))
 
     def exact():  # with one vertex grounded, and SuperLU's best settings for this
         options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
@@ -160,7 +166,7 @@ def _register_grid(name, side):
     @case(f"laplacian-grid-{name}", title)
     def grid():
         contest = _laplacian_system(problems.grid_laplacian(side), direct=side < 50)
-        if side >= 50:  # it fails to converge on the smaller grids, and slowly
+        if side >= 50:  # the slower multigrid on the smaller grids; left out for time
             del contest.peers["pyamg, aggregation"]
         return contest
 
