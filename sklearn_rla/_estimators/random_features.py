@@ -1,1 +1,269 @@
-__all__: list[str] = []
+"""Explicit random feature maps for kernels."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .._numerics.checks import as_generator, check_bool, check_int, check_option
+from .._numerics.dtypes import Matrix, Seed
+from .._numerics.embeddings.counter import derive_key, draw_key
+from .._numerics.features.accuracy import Resampling, relative_error, sample_rows
+from .._numerics.features.maps import (
+    METHODS,
+    apply_map,
+    choose_method,
+    draw_map,
+    feature_function,
+)
+from .._numerics.features.specification import exact_kernel, specify_kernel
+from .._numerics.operators import Operator
+from .._numerics.persistence import public
+from .._numerics.progress import Progress
+from .base import Transformer, afresh, atomic
+from .inputs import check_input
+
+__all__ = ["RandomFeatures"]
+
+KERNEL_PARAMETERS = ("kernel", "gamma", "degree", "coef0", "kernel_params", "method")
+
+
+@public("sklearn_rla")
+class RandomFeatures(Transformer):
+    """Map rows to random features whose inner products approximate a kernel.
+
+    A linear model on the features then stands in for a kernel machine. This replaces
+    :class:`~sklearn.kernel_approximation.RBFSampler` and
+    :class:`~sklearn.kernel_approximation.PolynomialCountSketch`.
+
+    ``transform(X) @ transform(Y).T`` is an unbiased estimate of the kernel matrix
+    (nearly unbiased where Hadamard transforms are used). For every kernel but the
+    dot-product ones, the standard deviation of an entry is about
+    ``1 / sqrt(n_components)`` or less; for those, it is relative to
+    ``sqrt(k(x, x) * k(y, y))`` and grows with the degree.
+
+    Once ``gamma`` is known the map does not depend on the data. Where a sample of the
+    data is at hand, :class:`~sklearn_rla.NystromKPCA` adapts to it and is usually
+    more accurate for the same number of features.
+
+    Parameters
+    ----------
+    n_components : int, default=100
+        The number of features, even or odd.
+    kernel : str, default="rbf"
+        One of "rbf", "laplacian", "matern" and "cauchy" (cosines and sines of random
+        phases), "angular" (signs), "polynomial" or "poly", "linear", and
+        "dot_product", which is ``sum(a[n] * (gamma * <x, y>) ** n)``.
+    gamma : float, {"scale", "median"} or None, default=None
+        The kernel's coefficient, as in :class:`~sklearn_rla.NystromKPCA`. None is
+        ``1 / n_features``; the two rules read the first batch.
+    degree : int, default=3
+        The degree of the polynomial kernel.
+    coef0 : float, default=1
+        The constant of the polynomial kernel; it must not be negative.
+    kernel_params : dict, default=None
+        ``{"nu": smoothness}`` for "matern", and ``{"coefficients": a}``, a sequence of
+        non-negative numbers, for "dot_product".
+    method : {"auto", "iid", "orthogonal", "qmc", "structured"}, default="auto"
+        How the features are drawn.
+
+        - "iid": independently; random Maclaurin features for dot-product kernels.
+        - "orthogonal": in orthogonal groups. For "rbf", "matern", "cauchy", "angular".
+        - "qmc": from a scrambled Sobol' sequence; best for very few input features.
+          Not for dot-product kernels.
+        - "structured": by fast transforms, with no matrix to store; for many input
+          features. TensorSketch for dot-product kernels. Not for "laplacian".
+        - "auto": the best of those that are valid, judged by the two sizes and, from
+          512 input features, by whether ``X`` is sparse.
+    n_jobs : int, default=None
+        The number of threads; None uses as many as BLAS may.
+    verbose : bool, default=False
+        Whether to show the progress of ``transform``.
+    random_state : int, RandomState, Generator or None, default=None
+        The source of the map.
+
+    Attributes
+    ----------
+    approximation_error_ : float
+        The relative Frobenius error ``|K - Z Z'| / |K|`` of the kernel matrix of the
+        rows seen. It is computed when first asked for, against the exact kernel, on a
+        uniform sample of at most 256 rows, which the model keeps.
+    gamma_ : float
+        The coefficient in use.
+    method_ : str
+        The method in use.
+    n_samples_seen_ : int
+        The number of rows seen.
+    n_features_in_ : int
+        The number of input features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if ``X`` has names that are all strings.
+
+    See Also
+    --------
+    NystromKPCA : A feature map that adapts to the data, for any kernel.
+    StreamingKPCA : Kernel PCA on these features, in one pass.
+
+    Notes
+    -----
+    A row costs ``O(n_components * nnz)`` operations for ``nnz`` stored entries. With
+    "structured" it costs ``O(m log m)`` for the larger ``m`` of ``n_components`` and
+    ``n_features``, and with TensorSketch ``O(degree * (nnz + m log m))`` for
+    ``m = n_components``. ``fit`` and ``transform`` each make one pass.
+
+    Cosines and sines are accurate to about 2e-7 whatever the dtype and the offset.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn_rla import RandomFeatures
+    >>> X, _ = load_digits(return_X_y=True)
+    >>> features = RandomFeatures(2048, gamma="median", random_state=0)
+    >>> features.fit_transform(X).shape
+    (1797, 2048)
+    >>> features.method_, features.approximation_error_ < 0.03
+    ('orthogonal', True)
+    """
+
+    _deferred = ("approximation_error_",)
+
+    def __init__(
+        self,
+        n_components: int = 100,
+        *,
+        kernel: str = "rbf",
+        gamma: float | str | None = None,
+        degree: int = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        method: str = "auto",
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_components = n_components
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.method = method
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @afresh
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Draw the map.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data; it may be on disk or a Dask collection.
+        y : Ignored
+            Present for compatibility.
+
+        Returns
+        -------
+        self : RandomFeatures
+        """
+        return self.partial_fit(X)
+
+    @atomic
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Draw the map on the first batch; later ones only inform its error estimate.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            A batch of rows.
+        y : Ignored
+            Present for compatibility.
+
+        Returns
+        -------
+        self : RandomFeatures
+        """
+        A = check_input(self, X, reset=not self._has_seen_data())
+        plan = self._begin_batch(A)
+        self._end_batch(A, plan, A.reduce_blocks(plan.pick, list.__add__))
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return the features of ``X``.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data; it may be on disk or a Dask collection.
+
+        Returns
+        -------
+        X_new : ndarray of shape (n_samples, n_components)
+            The features, lazy for Dask input.
+        """
+        A = check_input(self, X, reset=False)
+        total = A.shape[0] if A.in_memory else None
+        with Progress(self.verbose, "RandomFeatures", total) as progress:
+            return apply_map(self._state["map"], A, progress)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._state["map"]["size"]
+
+    def _begin_batch(self, A: Operator, weights: Any = None) -> Resampling:
+        """Draw the map, or check that it still fits the parameters; plan the sample."""
+        check_bool("verbose", self.verbose)
+        if "_state" not in vars(self):
+            self._draw(A, weights)
+        for name, value in self._settings().items():
+            if value != (drawn := self._state["settings"][name]):
+                raise ValueError(
+                    f"{name} changed from {drawn!r} to {value!r} after the features "
+                    "were drawn. Call fit to start again."
+                )
+        key = self._state["sample_key"]
+        return Resampling.draw(key, self.n_samples_seen_, *A.shape)
+
+    def _draw(self, A: Operator, weights: Any) -> None:
+        size = check_int("n_components", self.n_components)
+        method = check_option("method", self.method, ("auto", *METHODS))
+        # Streams of their own, so that reading the data leaves the map as it is.
+        key = draw_key(as_generator(self.random_state))
+        rng = np.random.default_rng(derive_key(key, 0))
+        given = (self.kernel, self.gamma, self.degree, self.coef0, self.kernel_params)
+        kernel = specify_kernel(A, *given, key=derive_key(key, 1), weights=weights)
+        self.method_ = choose_method(kernel["name"], method, A.n_cols, size, A.density)
+        self.gamma_ = kernel["gamma"]
+        self.n_samples_seen_ = 0
+        self._state = {
+            "settings": self._settings(),
+            "kernel": kernel,
+            "map": draw_map(kernel, self.method_, A.n_cols, size, rng),
+            "sample_key": derive_key(key, 2),
+            "sample": None,
+        }
+
+    def _settings(self) -> dict[str, Any]:
+        """Return the parameters that define the map, as values that compare plainly."""
+        names = ("n_components", *KERNEL_PARAMETERS)
+        settings = {name: getattr(self, name) for name in names}
+        if isinstance(self.kernel_params, Mapping):
+            items = self.kernel_params.items()
+            settings["kernel_params"] = {k: np.asarray(v).tolist() for k, v in items}
+        return settings
+
+    def _end_batch(self, A: Operator, plan: Resampling, picked: list[Matrix]) -> None:
+        self._state = {
+            **self._state,
+            "sample": plan.join(self._state["sample"], picked),
+        }
+        self.n_samples_seen_ += A.shape[0]
+        self._defer()
+
+    def _finalize(self) -> dict[str, Any]:
+        rows = sample_rows(self._state["sample"]).astype(np.float64)
+        features = feature_function(self._state["map"], rows.dtype)(rows)
+        exact = exact_kernel(self._state["kernel"], rows)
+        error = relative_error(exact, features, self.n_samples_seen_)
+        return {"approximation_error_": error}

@@ -1,0 +1,1 @@
+"""Random feature maps, whose inner products approximate a kernel."""

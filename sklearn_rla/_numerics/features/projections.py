@@ -1,0 +1,85 @@
+"""Products of rows with random frequencies, stored as a matrix or as fast transforms.
+
+A projection is a dictionary of arrays: ``frequencies`` with one column each, or the
+``diagonals`` and ``lengths`` of the structured orthogonal features of Yu, Suresh,
+Choromanski, Holtmann-Rice and Kumar.
+"""
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from ..checks import check_memory
+from ..dense import column_norms
+from ..dtypes import Array, Matrix
+from ..embeddings.transforms import hadamard
+from .frequencies import draw_frequencies, draw_lengths
+
+Projection = dict[str, Array]
+
+#: Shorter transforms reach too few directions, which biases the kernel.
+_MIN_TRANSFORM_LENGTH = 64
+_CACHE_ENTRIES = 2**15
+
+
+def draw_projection(
+    kernel: str,
+    nu: float,
+    scale: float,
+    method: str,
+    n_features: int,
+    count: int,
+    rng: np.random.Generator,
+) -> Projection:
+    """Draw ``count`` frequencies of a kernel with gamma = 1, times ``scale``."""
+    if method != "structured":
+        check_memory(
+            3 * 8.0 * n_features * count,
+            f"Drawing {count} frequencies for {n_features} input features",
+            "Ask for fewer random features, or use method='structured'.",
+        )
+        frequencies = draw_frequencies(kernel, nu, method, n_features, count, rng)
+        frequencies *= scale
+        return {"frequencies": frequencies}
+    length = max(1 << (n_features - 1).bit_length(), _MIN_TRANSFORM_LENGTH)
+    diagonals = rng.choice([-1.0, 1.0], (3, -(-count // length), length))
+    if kernel == "angular":
+        # Signs alone map one-hot rows to a lattice that contains zero, where the
+        # sign of a projection would be left to rounding.
+        diagonals[-1] *= 1 + 1e-3 * rng.uniform(-1, 1, diagonals[-1].shape)
+    lengths = draw_lengths(kernel, nu, length, count, rng) * scale
+    return {"diagonals": diagonals, "lengths": lengths}
+
+
+def longest_frequency(projection: Projection) -> float:
+    """Return a bound on the 2-norms of the frequencies."""
+    if "lengths" in projection:
+        return float(projection["lengths"].max())
+    return float(column_norms(projection["frequencies"]).max())
+
+
+def cast_projection(projection: Projection, dtype: DTypeLike) -> Projection:
+    """Return the projection in another precision."""
+    return {name: part.astype(dtype, copy=False) for name, part in projection.items()}
+
+
+def project(projection: Projection, rows: Matrix) -> Array:
+    """Return a new array of the products of dense or CSR rows with the frequencies."""
+    if "frequencies" in projection:
+        return rows @ projection["frequencies"]
+    diagonals, lengths = projection["diagonals"], projection["lengths"]
+    n_rows, n_features = rows.shape
+    products = np.empty((n_rows, len(lengths)), lengths.dtype)
+    step = max(_CACHE_ENTRIES // diagonals[0].size, 1)
+    for start in range(0, n_rows, step):
+        part = rows[start : start + step]
+        part = part.toarray() if sparse.issparse(part) else part
+        values = np.zeros((len(part), *diagonals[0].shape), lengths.dtype)
+        first = diagonals[0, :, :n_features]
+        np.multiply(part[:, None], first, out=values[..., :n_features])
+        for diagonal in diagonals[1:]:
+            values = hadamard(values)
+            values *= diagonal
+        values = hadamard(values).reshape(len(part), -1)[:, : len(lengths)]
+        np.multiply(values, lengths, out=products[start : start + step])
+    return products
