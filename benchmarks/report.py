@@ -13,9 +13,11 @@ def table(result: dict[str, Any]) -> list[list[str]]:
         ratio, target = row["seconds"] / ours, ""
         if "target" in row:
             required, aim = row["target"]
-            target = f"{required:.3g}x " + ("met" if ratio >= required else "MISSED")
-            if aim is not None:
-                target += f", aim {aim:.3g}x " + ("met" if ratio >= aim else "missed")
+            target = ", ".join(
+                f"{name} {goal:.3g}x " + ("met" if ratio >= goal else "missed")
+                for name, goal in (("need", required), ("aim", aim))
+                if goal
+            )
         extra = row["extra_bytes"]
         rows.append(
             [

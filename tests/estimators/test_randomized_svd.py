@@ -146,6 +146,8 @@ def test_single_precision_is_used_only_where_it_survives(solver, dtype, values, 
     model = fit(X, 8, center=True, solver=solver)
     exact = svdvals(X - X.mean(axis=0, dtype=float))
     assert_allclose(model.singular_values_, exact[:8], rtol=1e-3)
+    gram = model.components_ @ model.components_.T
+    assert_allclose(gram, np.eye(8), atol=1e-6 if dtype is np.float32 else 1e-12)
     assert model.approximation_error_ == pytest.approx(true_error(model, X), rel=0.01)
 
 

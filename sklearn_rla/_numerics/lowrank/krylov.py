@@ -63,7 +63,7 @@ def krylov_spectrum(
         errors, wanted = errors[:rank], improved[:rank]
         error = float(np.max(errors / wanted))
         progress.update(error=error)
-        patience = 1 if error < 30 * goal.tol else 10
+        patience = 1 if error < 10 * goal.tol else 10
         blur = squaring_errors(wanted, rounding * values[0])
         is_met = (errors <= np.maximum(goal.tol * wanted - blur, blur)).all()
         if is_last or (rank < size and is_met):

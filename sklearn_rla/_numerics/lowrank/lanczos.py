@@ -129,4 +129,8 @@ class BlockLanczos:
         inside, outside = np.split(rotation[:, :count], [len(values)])
         vectors = self._combine(coordinates @ inside)
         vectors += self._block @ outside.astype(vectors.dtype)
-        return improved[:count], vectors.astype(self._projected.dtype, copy=False)
+        if vectors.dtype != self._projected.dtype:
+            # One Newton-Schulz step takes orthogonality from single to double precision.
+            wide = trusted(vectors, self._A.n_jobs).astype(self._projected.dtype)
+            vectors = wide @ (1.5 * np.eye(count) - 0.5 * wide.scatter())
+        return improved[:count], vectors

@@ -89,12 +89,9 @@ def leading_spectrum(
     goal = Goal(rank, settings.tol or 0.0, settings.n_oversamples, energy)
     search = _Search(scaled(A, factor), goal, sizes, settings, rng, progress)
     found = search.run(may_use_single=factor == 1 and (share or 0) < 0.9999)
-    is_null = (found.values <= search.resolution(found.vectors)) | (sizes.total == 0)
-    order = np.argsort(is_null, kind="stable")
-    values = np.where(is_null, 0.0, found.values)[order]
-    errors = np.append(found.errors, found.values[found.rank :])[order][: found.rank]
+    found = search.without_null_values(found)
     return Spectrum(
-        values / factor, found.vectors[:, order], errors / factor, search.n_passes
+        found.values / factor, found.vectors, found.errors / factor, search.n_passes
     )
 
 
@@ -162,6 +159,22 @@ class _Search:
         along = column_norms(self._sizes.stored[:, None] * vectors)
         stored = epsilon(self._A.dtype) * (1 + np.sqrt(n_cols / n_rows)) * along
         return 2 * stored + 4 * self._unit * self._sizes.total
+
+    def without_null_values(self, found: Spectrum) -> Spectrum:
+        """Set the values that rounding could explain to zero, and move them last."""
+        values, sizes = found.values, self._sizes
+        worst = self.resolution(np.eye(len(sizes.stored), 1, -sizes.stored.argmax()))
+        if sizes.total and values[-1] > worst:
+            return found
+        is_null = (values <= self.resolution(found.vectors)) | (sizes.total == 0)
+        order = np.argsort(is_null, kind="stable")
+        errors = np.append(found.errors, np.zeros(len(values) - found.rank))
+        return Spectrum(
+            np.where(is_null, 0.0, values)[order],
+            found.vectors[:, order],
+            errors[order][: found.rank],
+            found.n_passes,
+        )
 
     def run(self, may_use_single: bool) -> Spectrum:
         A, settings = self._A, self._settings
