@@ -261,7 +261,7 @@ def test_sample_weight_is_routed(estimator):
 @transformers
 def test_column_transformer(estimator):
     frame = pytest.importorskip("pandas").DataFrame(X, columns=list("abcdefgh"))
-    columns = ColumnTransformer([("ours", estimator, list("abcde"))])
+    columns = ColumnTransformer([("ours", clone(estimator), list("abcde"))])
     result = columns.set_output(transform="pandas").fit_transform(frame)
     assert list(result.columns) == list(columns.get_feature_names_out())
     expected = clone(estimator).fit(X[:, :5]).transform(X[:, :5])
