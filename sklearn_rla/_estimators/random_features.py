@@ -111,7 +111,8 @@ class RandomFeatures(Transformer):
     ``n_features``, and with TensorSketch ``O(degree * (nnz + m log m))`` for
     ``m = n_components``. ``fit`` and ``transform`` each make one pass.
 
-    Cosines and sines are accurate to about 2e-7 whatever the dtype and the offset.
+    Cosines and sines are taken in single precision. They are accurate to about 1e-6
+    (1e-5 for float32 input) whatever the offset of the data.
 
     Examples
     --------

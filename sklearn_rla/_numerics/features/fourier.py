@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..dtypes import Array, Matrix
+from ..kernels.distances import in_double, squared_norms
 from .projections import (
     Projection,
     cast_projection,
@@ -16,12 +17,13 @@ from .projections import (
     project,
 )
 
-_CACHE_ENTRIES = 2**16
-#: Up to this many turns, a single-precision phase is good to about 1e-5.
-_MAX_SINGLE_TURNS = 64.0
+_CACHE_ENTRIES = 2**15
+#: Bounds on a phase, in radians. Up to the first, rounding it to single precision costs
+#: at most 1e-6; up to the second, computing it in single precision about 1e-5.
+_SMALL_PHASE, _SINGLE_PHASE = 32.0, 400.0
 #: In kernel widths: from here a double-precision phase has errors of 1e-7 ...
 _LARGE_ENTRY = 2.0**30
-#: ... and from here it is a whole number of turns, whatever the entry.
+#: ... and from here its rounding is more than a turn.
 _MAX_ENTRY = 2.0**54
 
 
@@ -34,17 +36,14 @@ def draw_fourier(
     size: int,
     rng: np.random.Generator,
 ) -> dict[str, Any]:
-    """Draw the Fourier map of a kernel whose width is ``1 / scale``.
-
-    Frequencies are kept in turns, so that reducing a phase is one exact subtraction.
-    """
-    count, in_turns = (size + 1) // 2, scale / (2 * math.pi)
-    projection = draw_projection(kernel, nu, in_turns, method, n_features, count, rng)
+    """Draw the Fourier map of a kernel whose width is ``1 / scale``."""
+    count = (size + 1) // 2
+    projection = draw_projection(kernel, nu, scale, method, n_features, count, rng)
     return {
         "projection": projection,
         "scale": scale,
         "longest": longest_frequency(projection),
-        "phase": float(rng.random()),
+        "shift": rng.uniform(-math.pi, math.pi),
     }
 
 
@@ -62,25 +61,38 @@ def fourier_function(
     single = cast_projection(projection, np.float32) if in_range else None
 
     def features(rows: Matrix) -> Array:
-        if single is not None and _longest_row(rows) * longest < _MAX_SINGLE_TURNS:
-            turns = project(single, rows)
+        with np.errstate(all="ignore"):
+            bounds = np.sqrt(squared_norms(rows), dtype=np.float64) * longest
+        if single is not None and bounds.max() < _SINGLE_PHASE:
+            phases = project(single, rows)
+        elif bounds.max() < _SMALL_PHASE and dtype == np.float64:
+            phases = project(projection, rows)
         else:
-            turns = _double_turns(projection, scale, rows)
+            phases = _large_phases(projection, scale, in_double(rows))
+            # Row by row, so that no row's rounding depends on the others in its batch.
+            _reduce(phases, ~(bounds < _SMALL_PHASE) | (dtype != np.float64))
         if size % 2:
-            turns[:, -1] += feature_map["phase"]
-        return _waves(turns, size)
+            phases[:, -1] += feature_map["shift"]
+        return _waves(phases, math.sqrt(2 / size))[:, :size]
 
     return features
 
 
-def _longest_row(rows: Matrix) -> float:
-    with np.errstate(over="ignore", under="ignore"):
-        if sparse.issparse(rows):
-            return math.sqrt(rows.power(2).sum(axis=1).max())
-        return math.sqrt(np.einsum("ij,ij->i", rows, rows).max())
+def _reduce(phases: Array, chosen: Array | bool = True) -> Array:
+    """Take whole turns off the chosen rows, in place."""
+    chosen = np.broadcast_to(chosen, len(phases))
+    step = max(_CACHE_ENTRIES // phases.shape[1], 1)
+    for start in range(0, len(phases), step):
+        part = phases[start : start + step]
+        turns = part * (0.5 / math.pi)
+        np.rint(turns, out=turns)
+        turns *= 2 * math.pi
+        turns[~chosen[start : start + step]] = 0
+        part -= turns
+    return phases
 
 
-def _double_turns(projection: Projection, scale: float, rows: Matrix) -> Array:
+def _large_phases(projection: Projection, scale: float, rows: Matrix) -> Array:
     """Return the phases up to whole turns, accurate whatever the offset of the rows.
 
     Subtracting the mean would do, but would make the map depend on the data, and
@@ -88,7 +100,6 @@ def _double_turns(projection: Projection, scale: float, rows: Matrix) -> Array:
     grid. Its coarse part meets the frequencies in a product of its own, whose rounding
     is the same for all the rows nearby and so cancels in the kernel.
     """
-    rows = rows.astype(np.float64, copy=False)
     entries = rows.data if sparse.issparse(rows) else rows
     widths = float(max(entries.max(initial=0), -entries.min(initial=0))) * scale
     if widths < _LARGE_ENTRY / 4:
@@ -105,31 +116,30 @@ def _double_turns(projection: Projection, scale: float, rows: Matrix) -> Array:
     else:
         coarse = np.rint(rows / grid) * grid
         large = np.flatnonzero(coarse.any(axis=0))
-    turns = project(projection, rows - coarse)
+    phases = project(projection, rows - coarse)
     for column in large:
         unit = np.eye(1, rows.shape[1], column)
-        part = (coarse @ unit.T) * project(projection, unit)
-        turns += part - np.rint(part)
-    return turns
+        phases += _reduce((coarse @ unit.T) * project(projection, unit))
+    return phases
 
 
-def _waves(turns: Array, size: int) -> Array:
-    """Return scaled cosines and sines; ``turns`` is overwritten.
+def _waves(phases: Array, height: float) -> Array:
+    """Return scaled cosines and sines; ``phases`` is overwritten.
 
-    Single-precision functions are several times faster. On a reduced phase their
-    error, 2e-7, is below the sampling error of any map that fits in memory.
+    Single-precision functions are several times faster, and on a small phase their
+    error is below the sampling error of any map that fits in memory.
     """
-    n_rows, count = turns.shape
-    waves = np.empty((n_rows, size), np.float32)
+    n_rows, count = phases.shape
+    if phases.dtype == np.float64:  # two waves take the place of their phase
+        waves = np.ascontiguousarray(phases).view(np.float32)
+    else:
+        waves = np.empty((n_rows, 2 * count), np.float32)
     step = max(_CACHE_ENTRIES // count, 1)
     for start in range(0, n_rows, step):
-        part, out = turns[start : start + step], waves[start : start + step]
-        part -= np.rint(part)
-        angles = part.astype(np.float32, copy=False)
-        angles *= np.float32(2 * math.pi)
-        np.cos(angles, out=out[:, :count])
-        np.sin(angles[:, : size - count], out=out[:, count:])
-        out *= np.float32(math.sqrt(2 / size))
+        angles = phases[start : start + step].astype(np.float32, copy=False)
+        out = waves[start : start + step]
+        np.multiply(np.cos(angles), np.float32(height), out=out[:, :count])
+        np.multiply(np.sin(angles), np.float32(height), out=out[:, count:])
     return waves
 
 
@@ -149,7 +159,7 @@ def sign_function(
 
     def features(rows: Matrix) -> Array:
         # In double precision: a sign jumps, so rounding must almost never decide it.
-        signs = np.sign(project(projection, rows.astype(np.float64, copy=False)))
+        signs = np.sign(project(projection, in_double(rows)))
         signs *= height
         return signs
 

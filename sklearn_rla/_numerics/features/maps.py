@@ -40,7 +40,7 @@ _FUNCTIONS = {
     "signs": sign_function,
     "series": series_function,
 }
-_CACHE_ENTRIES = 2**17
+_CACHE_ENTRIES, _MAX_ENTRIES = 2**17, 2**22
 #: From this many inputs and frequencies, fast transforms beat a matrix product.
 _WIDE = 512
 
@@ -125,20 +125,26 @@ def feature_function(
     return _FUNCTIONS[feature_map["kind"]](feature_map, dtype)
 
 
+def _block_rows(feature_map: FeatureMap, is_dense: bool) -> int:
+    size, n_features = feature_map["size"], feature_map["n_features"]
+    longest = max(size, n_features) if is_dense else size
+    terms = feature_map.get("terms")
+    if terms and all("buckets" in term or not len(term["signs"]) for term in terms):
+        return max(_CACHE_ENTRIES // 2 // longest, 8)  # count sketches alone
+    # Few enough rows to stay in cache, but enough to pay for reading a matrix.
+    rows = max(_CACHE_ENTRIES // size, min(n_features, 256))
+    return max(min(rows, _MAX_ENTRIES // longest), 1)
+
+
 def apply_map(
     feature_map: FeatureMap, A: Operator, progress: Progress = SILENT
 ) -> Matrix:
     """Return the features of all the rows in one pass; lazily for Dask input."""
-    size, n_features = feature_map["size"], feature_map["n_features"]
     features = feature_function(feature_map, A.dtype)
-    # Few enough rows to stay in cache, but enough to pay for reading the frequencies.
-    rows = max(_CACHE_ENTRIES // size, min(n_features, 256, 2**22 // size), 1)
-    if A.density == 1:
-        rows = min(rows, max(2**22 // n_features, 1))
     return A.map_blocks(
         lambda block: features(block.data),
-        like=np.empty((0, size), A.dtype),
-        block_rows=rows,
+        like=np.empty((0, feature_map["size"]), A.dtype),
+        block_rows=_block_rows(feature_map, A.density == 1),
         progress=progress,
     )
 
