@@ -1,1 +1,289 @@
-__all__: list[str] = []
+"""One-pass, mergeable truncated SVD and PCA."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from .._numerics.checks import (
+    as_generator,
+    check_bool,
+    check_count_or_share,
+    check_int,
+    warn,
+)
+from .._numerics.dtypes import Seed
+from .._numerics.persistence import public
+from .._numerics.progress import Progress
+from .._numerics.streams import rows
+from .base import afresh, atomic
+from .inputs import check_input, check_mergeable, check_weights
+from .svd_base import SVDTransformer
+from .svd_stream import check_room, check_unchanged, stream_attributes
+
+__all__ = ["SketchySVD"]
+
+_STRUCTURE = (
+    "n_components",
+    "center",
+    "solver",
+    "sketch_size",
+    "sketch",
+    "forget_factor",
+)
+
+
+@public("sklearn_rla")
+class SketchySVD(SVDTransformer):
+    """Truncated SVD, or PCA with ``center=True``, in one pass over a stream of rows.
+
+    A replacement for :class:`~sklearn.decomposition.IncrementalPCA`. Each batch is
+    added to a sketch of fixed size, which is factored only when a result is asked
+    for. The result does not depend on how the rows are cut into batches, and
+    sketches of separate shards can be merged. If the data can be read several
+    times, :class:`RandomizedSVD` reaches a tolerance. See :ref:`streaming`.
+
+    Parameters
+    ----------
+    n_components : int or float, default=2
+        The number of components, at most ``n_features``. A float between 0 and 1
+        takes the fewest that keep that share of the variance.
+    center : bool, default=False
+        Subtract the column means of the whole stream, exactly: PCA.
+    whiten : bool, default=False
+        Scale the scores of the training data to unit variance.
+    solver : {"auto", "nystrom", "three_sketch"}, default="auto"
+        "nystrom" keeps ``X.T @ X`` times a random matrix, at ``4 * n_features *
+        sketch_size`` flops a row. "auto" is the same, or exact where that is
+        cheaper: up to ``4 * sketch_size`` features. Neither depends on the order of
+        the rows. Beyond 64 features both square the data, so singular values and
+        errors below about 1e-7 of its norm are lost, and come out as zero.
+        "three_sketch" is the method of Tropp, Yurtsever, Udell and Cevher. It has no
+        such floor, but is far less accurate unless the spectrum falls steeply.
+    sketch_size : int, optional
+        The number of random directions; more is more accurate. By default
+        ``max(7 * n_components, 160)``, or 400 for a share of the variance.
+    sketch : str, default="gaussian"
+        The random maps: any kind of :func:`~sklearn_rla.linalg.make_embedding`.
+    forget_factor : float, default=1.0
+        Every new row multiplies the weights of all earlier rows by this, so that
+        the components follow about the last ``1 / (1 - forget_factor)`` rows.
+    batch_size : int, optional
+        The most rows that a thread works on at once. It affects memory and speed,
+        not the result.
+    n_jobs : int, optional
+        Threads; by default as many as BLAS may use.
+    verbose : bool, default=False
+        Show the progress of each pass.
+    random_state : int, RandomState or Generator, optional
+        The source of randomness. Give shards that will be merged the same integer.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+        Orthonormal right singular vectors.
+    singular_values_ : ndarray of shape (n_components,)
+        Descending; zero along directions in which the data holds only rounding.
+    explained_variance_ : ndarray of shape (n_components,)
+        The variance of each score: as in ``PCA`` if centred, else ``TruncatedSVD``.
+    explained_variance_ratio_ : ndarray of shape (n_components,)
+        The same, as a share of the total variance.
+    mean_ : ndarray of shape (n_features,)
+        What is subtracted from each row: zeros unless ``center=True``.
+    noise_variance_ : float
+        The mean variance of the directions left out, as in probabilistic PCA.
+    approximation_error_ : float
+        The relative Frobenius error of the reconstruction of the (centred, weighted)
+        rows seen. Unless the solver is exact, it is estimated from an independent
+        sketch, to within 10%.
+    n_components_ : int
+        The number of components kept.
+    n_samples_seen_ : int
+        The number of rows seen, whatever their weights.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if the data had string column names.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the sketch is too small to reach the share of variance, or to tell the
+        last components from the directions that it leaves out.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn_rla import SketchySVD
+    >>> X = load_digits().data
+    >>> pca = SketchySVD(10, center=True, random_state=0)
+    >>> for start in range(0, 1000, 100):
+    ...     pca = pca.partial_fit(X[start : start + 100])
+    >>> shard = SketchySVD(10, center=True, random_state=0).fit(X[1000:])
+    >>> pca.merge(shard).n_samples_seen_, round(pca.approximation_error_, 3)
+    (1797, 0.512)
+    """
+
+    def __init__(
+        self,
+        n_components: int | float = 2,
+        *,
+        center: bool = False,
+        whiten: bool = False,
+        solver: str = "auto",
+        sketch_size: int | None = None,
+        sketch: str = "gaussian",
+        forget_factor: float = 1.0,
+        batch_size: int | None = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_components = n_components
+        self.center = center
+        self.whiten = whiten
+        self.solver = solver
+        self.sketch_size = sketch_size
+        self.sketch = sketch
+        self.forget_factor = forget_factor
+        self.batch_size = batch_size
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @afresh
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the components of ``X``, in exactly one pass.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data; it may be on disk or a Dask collection.
+        y : Ignored
+            Present for compatibility.
+        sample_weight : array-like of shape (n_samples,), optional
+            Non-negative weights; a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self : SketchySVD
+        """
+        self._add(X, sample_weight, allow_zero=False)
+        self._resolve()
+        return self
+
+    @atomic
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Add a batch of any size. If that fails or is interrupted, nothing changes.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The next rows; they may be on disk or a Dask collection.
+        y : Ignored
+            Present for compatibility.
+        sample_weight : array-like of shape (n_samples,), optional
+            Non-negative weights; a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self : SketchySVD
+        """
+        self._add(X, sample_weight, allow_zero=True)
+        return self
+
+    @atomic
+    def merge(self, other: Self) -> Self:
+        """Add the rows that ``other`` has seen, as if they came next in this stream.
+
+        Parameters
+        ----------
+        other : SketchySVD
+            A fitted estimator with the same parameters, and unless the solver is
+            exact, the same seed. It is not changed.
+
+        Returns
+        -------
+        self : SketchySVD
+        """
+        check_mergeable(self, other, *_STRUCTURE)
+        check_unchanged(other)
+        state = other._state
+        if self._has_seen_data():
+            check_unchanged(self)
+            stream = rows.merge_streams(
+                self._state["stream"], state["stream"], self.n_jobs
+            )
+            single = self._state["single"] and state["single"]
+            state = self._state | {"stream": stream, "single": single}
+        else:
+            for name in {"n_features_in_", "feature_names_in_"} & vars(other).keys():
+                setattr(self, name, getattr(other, name))
+        self._keep(state)
+        return self
+
+    def _add(self, X: Any, sample_weight: Any, allow_zero: bool) -> None:
+        check_count_or_share("n_components", self.n_components)
+        for name in ("center", "whiten", "verbose"):
+            check_bool(name, getattr(self, name))
+        if self.batch_size is not None:
+            check_int("batch_size", self.batch_size)
+        is_first = not self._has_seen_data()
+        if not is_first:
+            check_unchanged(self)
+        A = check_input(self, X, reset=is_first)
+        weights = check_weights(sample_weight, A, allow_zero=allow_zero)
+        state = self._start(A.n_cols) if is_first else self._state
+        with Progress(self.verbose, "SketchySVD", A.shape[0]) as progress:
+            stream = rows.update_stream(
+                state["stream"],
+                A,
+                weights,
+                block_rows=self.batch_size,
+                progress=progress,
+            )
+        single = state["single"] and A.dtype == np.float32
+        self._keep(state | {"stream": stream, "single": single})
+
+    def _start(self, n_features: int) -> dict[str, Any]:
+        check_room(self.n_components, n_features)
+        size = rows.default_size(self.n_components)
+        if self.sketch_size is not None:
+            size = check_int(
+                "sketch_size", self.sketch_size, int(self.n_components) or 1
+            )
+        stream = rows.start_stream(
+            n_features,
+            size,
+            as_generator(self.random_state),
+            solver=self.solver,
+            sketch=self.sketch,
+            forget_factor=self.forget_factor,
+        )
+        parameters = {name: getattr(self, name) for name in _STRUCTURE}
+        return {"stream": stream, "parameters": parameters, "single": True}
+
+    def _keep(self, state: dict[str, Any]) -> None:
+        self._state = state
+        self.n_samples_seen_ = state["stream"]["n_rows"]
+        self._defer()
+
+    def _finalize(self) -> dict[str, Any]:
+        stream, parameters = self._state["stream"], self._state["parameters"]
+        wanted, size = parameters["n_components"], stream["plan"]["size"]
+        found = rows.stream_components(
+            stream, wanted, parameters["center"], self.n_jobs
+        )
+        if not isinstance(wanted, Integral) and found.share < wanted - 1e-6:
+            warn(
+                f"A sketch of size {size} keeps {found.share:.1%} of the variance, "
+                f"short of n_components={wanted}. Raise sketch_size."
+            )
+        elif found.n_blurred:
+            warn(
+                f"The last {found.n_blurred} of {len(found.values)} components are no "
+                f"larger than the error of a sketch of size {size}, so their "
+                "directions and variances are rough. Raise sketch_size, lower "
+                "n_components, or use RandomizedSVD."
+            )
+        return stream_attributes(found, self._state)

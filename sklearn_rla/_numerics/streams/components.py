@@ -1,0 +1,154 @@
+"""From a few rows that stand for a stream to its components and their error."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from ..dense import column_norms, norm, unit_scale
+from ..dtypes import Array, epsilon
+from ..operators import Moments
+from .directions import complete, leading_directions, projection_errors, tail_norms
+
+
+def working_unit(size: float) -> float:
+    """Return 1, or a power of two, by which a norm of this size is safe to square."""
+    return 1.0 if not size or 1e-60 < size < 1e60 else unit_scale(size)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """Rows ``F`` whose scatter matrix is near that of the centred, weighted data.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (size, n_cols)
+        ``F``, multiplied by ``unit`` like all that follows.
+    unit : float
+        A power of two that keeps squares in range.
+    unseen : callable, optional
+        Maps orthonormal directions to the squared norm by which the data exceeds
+        ``F`` outside the first r of them, for r = 0, 1, ...
+    is_below : bool
+        Whether ``unseen`` may be trusted to make up for values that are too low.
+    floor : ndarray of shape (n_cols,) or float
+        Squaring hides the values below the norm of ``floor * direction``.
+    blur : float
+        The singular value below which the sketch cannot tell directions apart.
+    """
+
+    rows: Array
+    unit: float = 1.0
+    unseen: Callable[[Array], Array] | None = None
+    is_below: bool = False
+    floor: Array | float = 0.0
+    blur: float = 0.0
+
+
+@dataclass(frozen=True)
+class Components:
+    """The arguments of ``svd_attributes``, and how far the request was met.
+
+    Attributes
+    ----------
+    directions : ndarray of shape (rank, n_cols)
+        Orthonormal rows.
+    values, score_deviations : ndarray of shape (rank,)
+        The norms of the scores, as they are and centred; zero for null directions.
+    residual : float
+        The Frobenius norm of what the directions miss.
+    moments : Moments
+        Of the weighted rows.
+    share : float
+        The share of the variance that is kept.
+    n_blurred : int
+        How many of the last directions are lost in the error of the sketch.
+    """
+
+    directions: Array
+    values: Array
+    score_deviations: Array
+    residual: float
+    moments: Moments
+    share: float
+    n_blurred: int
+
+
+def components(
+    surrogate: Surrogate,
+    moments: Moments,
+    n_components: int | float,
+    center: bool,
+    stored_rounding: float,
+) -> Components:
+    """Return that many components, or the fewest that keep that share of variance."""
+    deviations, unit = surrogate.rows, surrogate.unit
+    is_count = isinstance(n_components, Integral)
+    rows = deviations
+    if not center:  # the mean joins as a row of its own, so it is never squared
+        rows = np.vstack([rows / unit, moments.mean * math.sqrt(moments.weight)])
+    count = int(n_components) if is_count else len(rows)
+    values, directions, rest = leading_directions(rows, count)
+    if center:
+        scores, lost = values, tail_norms(values, rest)
+        values, missed = values / unit, lost / unit
+    else:
+        scores = column_norms(deviations @ directions.T)
+        lost, missed = (
+            projection_errors(deviations, directions),
+            tail_norms(values, rest),
+        )
+    unseen = np.zeros(len(lost))
+    if surrogate.unseen is not None:
+        unseen = surrogate.unseen(directions)
+    spread = moments.frobenius(center=True) * unit
+    shares = 1 - np.maximum(lost**2 + unseen, 0) / (spread**2 or math.inf)
+    is_real = values > _resolution(surrogate, moments, directions, stored_rounding)
+    if not is_count:
+        enough = np.flatnonzero(shares >= n_components * (1 - 1e-12))
+        count = int(min(*enough[:1], is_real.sum(), len(values)))
+    rank = min(count, len(values))
+    gain = 0.0
+    if surrogate.is_below and rank:
+        # To first order, a sketch lowers all the leading eigenvalues alike.
+        gain = math.sqrt(max(unseen[0] - unseen[rank], 0) / rank)
+    kept = np.flatnonzero(is_real[:rank])
+    count = max(count, 1)
+    values, scores = np.hypot(values[kept], gain / unit), np.hypot(scores[kept], gain)
+    # Noise can inflate a reconstruction beyond the norm of the data, which is known.
+    values *= min(moments.frobenius(center) / (norm(values) or 1.0), 1.0)
+    scores *= min(spread / (norm(scores) or 1.0), 1.0)
+    return Components(
+        complete(directions[kept], count),
+        np.pad(values, (0, count - len(kept))),
+        np.pad(scores / unit, (0, count - len(kept))),
+        _add_square(missed[rank], unseen[rank], unit),
+        moments,
+        float(shares[rank]),
+        int((values < surrogate.blur / unit).sum()),
+    )
+
+
+def _add_square(length: float, square: float, unit: float) -> float:
+    """Return ``sqrt(length**2 + square / unit**2)``, where ``square`` has any sign."""
+    other = math.sqrt(abs(square)) / unit
+    if square >= 0:
+        return math.hypot(length, other)
+    return math.sqrt(max(length - other, 0)) * math.sqrt(length + other)
+
+
+def _resolution(
+    surrogate: Surrogate, moments: Moments, directions: Array, stored_rounding: float
+) -> Array:
+    """Return the singular values that rounding could give to null directions.
+
+    The terms are for the entries as they were stored, for squaring, and for the
+    rest of our arithmetic.
+    """
+    stored = column_norms((directions * moments.norms(center=False)).T)
+    aspect = math.sqrt(directions.shape[1] / max(moments.count, 1))
+    squaring = column_norms((directions * surrogate.floor).T) / surrogate.unit
+    arithmetic = 8 * epsilon(np.float64) * moments.frobenius(center=True)
+    return 2 * stored_rounding * (1 + aspect) * stored + squaring + arithmetic

@@ -1,0 +1,65 @@
+"""The Nystrom approximation ``Y (Omega^H Y)^+ Y^H`` from ``Y = A Omega``, stably."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..dense import adjoint, norm, orthonormalize, unit_scale
+from ..dtypes import Array, double_dtype, epsilon
+from ..embeddings.draw import draw_test_matrix
+from .directions import complete, leading_directions
+
+
+def conditioned_test_matrix(
+    kind: str, n_rows: int, n_cols: int, rng: np.random.Generator, dtype: DTypeLike
+) -> Array:
+    """Draw a test matrix; a nearly square one would be ill-conditioned as drawn."""
+    test = draw_test_matrix(kind, n_rows, n_cols, rng, dtype)
+    return orthonormalize(test)[0] if 2 * n_cols > n_rows else test
+
+
+def nystrom_factor(
+    test: Array, sketch: Array, rounding: float, *, noise: float | None = None
+) -> Array:
+    """Return the rows ``F`` for which ``F^H F`` is the Nystrom approximation.
+
+    Eigenvalues of the core that rounding could explain are left out, not inverted,
+    so ``F`` has no more rows than the numerical rank. ``rounding`` is the relative
+    error of ``sketch``. If ``noise`` is given, as a further absolute error of the
+    core, a matrix that is visibly not positive semidefinite is refused.
+    """
+    unit = unit_scale(float(np.abs(sketch).max(initial=0)) ** 0.5)
+    sketch = sketch.astype(double_dtype(sketch.dtype), copy=False)
+    if not 1e-50 < unit < 1e50:
+        noise = None if noise is None else noise * unit * unit
+        return nystrom_factor(test, sketch * unit * unit, rounding, noise=noise) / unit
+    core = adjoint(test) @ sketch
+    values, vectors = np.linalg.eigh((core + adjoint(core)) / 2)
+    size = np.abs(values).max()
+    if noise is not None:
+        slack = max(1e-8, 300 * rounding) * size + noise
+        if norm(core - adjoint(core)) > slack * np.sqrt(len(core)):
+            raise ValueError("The matrix must be symmetric (Hermitian), but is not.")
+        if values[0] < -slack:
+            raise ValueError(
+                "The matrix must be positive semidefinite, but it has a negative "
+                "eigenvalue. Use a two-sided method, such as generalized_nystrom or "
+                "TurnstileSketch."
+            )
+    # Negative eigenvalues show how large the rounding errors really were.
+    kept = values > max(4 * rounding * size, -4 * values[0])
+    return adjoint(vectors[:, kept] / np.sqrt(values[kept])) @ adjoint(sketch)
+
+
+def eigenpairs(factor: Array, rank: int) -> tuple[Array, Array]:
+    """Return ``rank`` leading eigenvalues and orthonormal vectors of ``F^H F``."""
+    values, directions, _ = leading_directions(factor, rank)
+    values = np.pad(values, (0, rank - len(values)))
+    return values**2, adjoint(complete(directions, rank))
+
+
+def nystrom_eigenpairs(
+    test: Array, sketch: Array, rank: int | None = None
+) -> tuple[Array, Array]:
+    """Return descending eigenvalues and vectors from ``sketch = A @ test``."""
+    factor = nystrom_factor(test, sketch, epsilon(sketch.dtype))
+    return eigenpairs(factor, test.shape[1] if rank is None else rank)
