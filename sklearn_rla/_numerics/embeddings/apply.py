@@ -83,7 +83,7 @@ def project_rows(
     S, block_rows = in_precision(S, A.dtype), None
     if A.density == 1 and not isinstance(S, np.ndarray):
         # Each block is transposed, which is cheap only within the cache.
-        block_rows = max(_CACHE_ENTRIES // max(A.shape[1], width), _MIN_VECTORS)
+        block_rows = max(_CACHE_ENTRIES // max(A.n_cols, width), _MIN_VECTORS)
     return A.map_blocks(
         lambda block: multiply(S, block.data.T, transpose).T,
         like=np.empty((0, width), A.dtype),

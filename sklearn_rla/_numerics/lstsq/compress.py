@@ -49,6 +49,8 @@ def summarize_block(
         centred, origin, offset = _center_sparse(block, mean, roots)
         with np.errstate(all="ignore"):
             matrix = np.hstack([centred.scatter(), centred.rmatmat(weighted_targets)])
+    elif form == "gram" and weights is None and (found := _gram(block, targets, mean)):
+        (matrix, offset), origin = found, np.zeros(n)
     else:
         rows, origin, offset = mean.remove(block.toarray())
         matrix = _in_form(Block(rows, scale=roots).toarray(), weighted_targets, form)
@@ -77,7 +79,7 @@ class _Mean:
     def of(self, rows: Matrix) -> Array:
         if not self.center:
             return np.zeros(rows.shape[1])
-        return self.shares @ rows
+        return Block(rows).rmatmat(self.shares).conj()
 
     def remove(self, rows: Array) -> tuple[Array, Array, Array]:
         """Return dense rows centred in double precision, their origin and offset.
@@ -100,6 +102,30 @@ def _in_form(rows: Array, targets: Array, form: str) -> Array:
             return np.hstack([adjoint(rows) @ rows, adjoint(rows) @ targets])
     both = np.hstack([rows, targets])
     return as_factor(both, rows.shape[1]) if form == "factor" else both
+
+
+def _gram(block: Block, targets: Array, mean: _Mean) -> tuple[Array, Array] | None:
+    """Return the centred inner products and the mean, without copying the rows.
+
+    Return None if subtracting the mean afterwards would cancel. A few rows usually
+    tell that before the work is done.
+    """
+    rows = block.data
+    if not isinstance(rows, np.ndarray) or rows.dtype != double_dtype(rows.dtype):
+        return None
+    offset, sample = mean.of(rows), rows[:: len(rows) // 32 + 1]
+    if (
+        np.abs(offset) * math.sqrt(len(sample)) > 3 * column_norms(sample - offset)
+    ).any():
+        return None
+    matrix = _in_form(rows, targets, "gram")
+    with np.errstate(all="ignore"):
+        # Centred targets are orthogonal to the mean's share of the rows.
+        matrix[:, : len(offset)] -= np.outer(mean.weight * offset.conj(), offset)
+        safe = (
+            mean.weight * np.abs(offset / LARGE_OFFSET) ** 2 <= matrix.diagonal().real
+        )
+    return (matrix, offset) if safe.all() else None
 
 
 def _sketch(

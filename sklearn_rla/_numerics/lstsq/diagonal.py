@@ -17,7 +17,7 @@ from .result import LstsqResult
 from .summary import Summary
 
 #: Asked for more, the iteration would chase rounding errors into the null space.
-_LEAST_TOL = 1e-14
+LEAST_TOL = 1e-14
 _ONE_RUN = 1e-9
 
 
@@ -110,7 +110,7 @@ def solve_diagonal(
     space, gets half of the passes first.
     """
     summary = column_summary(data, rng)
-    problem, tol = Problem(data, summary, alpha, 1), max(tol, _LEAST_TOL)
+    problem = Problem(data, summary, alpha, 1)
     norms = varying_norms(summary, float(np.finfo(data.A.dtype).eps))
     scales, n_kept = np.hypot(norms, math.sqrt(alpha)) * (norms > 0), (norms > 0).sum()
     scaled = _Iteration(problem, scales, progress)

@@ -9,10 +9,12 @@ from scipy import linalg
 from ..dense import adjoint, column_norms
 from ..dtypes import Array, epsilon
 from .factor import Factorization, factor_gram, factor_rows, rank_cutoff
+from .problem import Data
 from .result import LstsqResult
 from .summary import Summary, as_factor
 
 EPS = epsilon(np.float64)
+_TINY_ENTRIES = 2**14
 
 
 def varying_norms(summary: Summary, eps: float) -> Array:
@@ -32,6 +34,30 @@ def solve_factor(summary: Summary, alpha: float, eps: float) -> LstsqResult:
         found = factor_rows(rows, norms, alpha, eps)
         x, rank = found.shorten(found.x), found.rank
     return LstsqResult(x, rank, found.condition, EPS, True, 1, "direct")
+
+
+def solve_exact(data: Data, summary: Summary, alpha: float) -> LstsqResult:
+    """Solve from the exact factor of ``data``.
+
+    A tiny problem is also refined with residuals in extended precision, where the
+    platform has that: it costs next to nothing, and gains up to three digits.
+    """
+    A, (m, n), eps = data.A, data.A.shape, epsilon(data.A.dtype)
+    if not (A.in_memory and n < m <= _TINY_ENTRIES / (n * data.n_targets)):
+        return solve_factor(summary, alpha, eps)
+    found = factor_rows(summary.matrix, varying_norms(summary, eps), alpha, eps)
+    long = np.promote_types(data.dtype, np.longdouble)
+    both = np.column_stack([A.toarray(), np.asarray(data.B)]).astype(long)
+    both = both - summary.origin - summary.offset
+    weights = 1.0 if data.weights is None else np.asarray(data.weights)[:, None]
+    residual = weights * (both[:, n:] - both[:, :n] @ found.x)
+    P = found.preconditioner
+    # Multiplied in this order, nothing has the square of the columns' units.
+    units = np.where(found.scales > 0, found.scales, 1.0)[:, None]
+    gradient = adjoint(both[:, :n] / units.T) @ residual - alpha / units * found.x
+    step = P @ (adjoint(P * units) @ gradient.astype(data.dtype))
+    x = found.shorten(found.x + step)
+    return LstsqResult(x, found.rank, found.condition, EPS, True, 1, "direct")
 
 
 def _solve_wide(

@@ -69,8 +69,9 @@ class Factorization:
         basis[np.abs(basis) <= self.cutoff] = 0
         basis /= scales
         basis /= column_norms(basis)
-        x = x.copy()
-        x[involved] -= basis @ np.linalg.lstsq(basis, x[involved], rcond=None)[0]
+        x, inverse = x.copy(), linalg.pinvh(adjoint(basis) @ basis)
+        for _ in range(2):  # the first round leaves errors from the largest entries
+            x[involved] -= basis @ (inverse @ (adjoint(basis) @ x[involved]))
         return x
 
 

@@ -37,7 +37,7 @@ class Plan:
     form: str
     ratio: float = 1.0
     n_blocks: int = 1
-    n_nonzeros: int = 4
+    n_nonzeros: int = 3
 
     def enlarged(self) -> "Plan":
         """Return the plan to try after this one gave a bad preconditioner."""
@@ -81,10 +81,10 @@ def make_plan(
     if is_sparse:
         one_pass, sketching = (1.2 * stored + 5) * n_targets, 40 * stored
     else:
-        one_pass, sketching = stored * (0.4 + 0.1 * n_targets), 1.5 * stored
+        one_pass, sketching = stored * (0.45 + 0.1 * n_targets), 2 * stored
     one_pass += 0 if A.in_memory else 10 * stored
-    multiplying = n * (n + 2 * n_targets) / 70 + 2 * n
-    per_row = {"gram": multiplying, "factor": 4 * multiplying}
+    multiplying = n * (n + 2 * n_targets) / 50 + n
+    per_row = {"gram": multiplying, "factor": 3 * multiplying + 8 * n}
 
     costs = {Plan("factor"): per_row["factor"]}
     overhead = 3 * one_pass + 2e6 / m
@@ -138,10 +138,10 @@ def summarize(data: Data, plan: Plan, kind: str, key: int, verbose: bool) -> Sum
         block_rows, A = -(-m // plan.n_blocks), copy.copy(A)
         A.n_jobs = min(2 ** int(math.log2(count_threads(A.n_jobs))), plan.n_blocks)
     elif plan.form == "gram" and A.density <= 0.04:
-        block_rows = math.ceil(max(2**20, 2 * n**2) / max(A.density * n, 1))
+        block_rows = math.ceil(max(2**18, n**2 / 2) / max(A.density * n, 1))
     else:
         # Tall enough that merging the blocks' summaries costs little.
-        block_rows = max(2**17 // n, min(8 * n, 2**22 // n), n)
+        block_rows = max(2**17 // n, min(16 * n, 2**22 // n), n)
     func = functools.partial(_sketch_block, plan, kind, key, data.dtype, data.center)
     with Progress(verbose, "Summarizing", m) as progress:
         return A.reduce_blocks(

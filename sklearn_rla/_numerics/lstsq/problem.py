@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..dense import column_norms, unit_scale
+from ..dense import adjoint, column_norms, unit_scale
 from ..dtypes import Array, double_dtype
 from ..operators import Block, Operator
+from ..threads import count_threads
 from .compress import LARGE_OFFSET
 from .summary import Summary
+
+_CACHE_ENTRIES = 2**18
+_BLOCK_ENTRIES = 2**22
+_SERIAL_ENTRIES = 2**21  # fewer are not worth starting a thread for
 
 
 @dataclass(frozen=True)
@@ -33,69 +38,109 @@ class Data:
         return double_dtype(np.result_type(self.A.dtype, self.B.dtype))
 
 
-class _Centering:
-    """A mean in two parts, and the columns that must lose it before any product."""
+class _Sweep:
+    """The residual of a block, and its product with the adjoint, in one reading.
+
+    The mean comes in two parts. It is subtracted after the products, except in the
+    ``large`` columns, where that would cancel.
+    """
 
     def __init__(self, origin: Array, offset: Array, large: Array) -> None:
-        self.mean = origin + offset
-        self.remainder = (origin - self.mean) + offset
-        self.large = np.flatnonzero(large)
+        mean = origin + offset
+        self._shift = np.where(large, (origin - mean) + offset, mean)
+        self._large = np.flatnonzero(large)
+        self._removed = mean * large
+
+    def __call__(
+        self, X: Array, block: Block, weights: Array | None, targets: Array | float
+    ) -> tuple[Array, Array]:
+        """Return ``A.H @ (weights * R)`` and ``R = targets - A @ X``, for centred A."""
+        residual = np.empty(
+            (block.shape[0], X.shape[1]), np.result_type(block.dtype, X)
+        )
+        np.add(targets, self._shift @ X, out=residual)
         # Copying a few columns in every pass is far cheaper than copying them all.
-        self.whole = 4 * len(self.large) > len(large)
-
-    def split(self, block: Block) -> tuple[Block, Block | None]:
-        """Return the centred block, and its large columns if they are wrong there."""
-        if self.whole and isinstance(block.data, np.ndarray):
-            return Block(block.data - self.mean, 0, self.remainder), None
-        main = Block(block.data, 0, self.mean if self.mean.any() else None)
-        if not len(self.large):
-            return main, None
-        moved = block.columns(self.large) - self.mean[self.large]
-        return main, Block(moved, 0, self.remainder[self.large])
-
-    def times(self, main: Block, extra: Block | None, X: Array) -> Array:
-        if extra is None:
-            return main @ X
-        others = X.copy()
-        others[self.large] = 0
-        return main @ others + extra @ X[self.large]
-
-    def adjoint_times(self, main: Block, extra: Block | None, Y: Array) -> Array:
-        product = main.rmatmat(Y)
-        if extra is not None:
-            product[self.large] = extra.rmatmat(Y)
-        return product
+        whole = isinstance(block.data, np.ndarray) and 8 * len(self._large) > len(X)
+        if len(apart := self._large[: 0 if whole else None]):
+            columns = block.columns(apart) - self._removed[apart]
+            residual -= columns @ X[apart]
+            X = X.copy()
+            X[apart] = 0
+        weights = None if weights is None else weights[:, None]
+        product = _fused(block, self._removed if whole else None, X, residual, weights)
+        weighted = residual if weights is None else residual * weights
+        if len(apart):
+            product[apart] = adjoint(columns) @ weighted
+        product -= np.outer(self._shift.conj(), weighted.sum(axis=0))
+        return product, residual
 
 
-def _normal(center: _Centering, X: Array, block: Block, weights: Array | None) -> Array:
-    parts = center.split(block)
-    image = center.times(*parts, X)
-    if weights is not None:
-        image *= weights[:, None]
-    return center.adjoint_times(*parts, image)
+def _fused(
+    block: Block,
+    removed: Array | None,
+    X: Array,
+    residual: Array,
+    weights: Array | None,
+) -> Array:
+    """Subtract ``rows @ X`` from the residual; return ``rows.H`` times the result."""
+    data, dtype = block.data, double_dtype(block.dtype)
+    if not isinstance(data, np.ndarray):
+        block = block if block.dtype == dtype else Block(data.astype(dtype))
+        residual -= block @ X
+        return block.rmatmat(residual if weights is None else residual * weights)
+    # This loop is most of a fit. A piece stays in cache between its two products,
+    # and every further call here would make the threads queue for the GIL.
+    multiply: Any = np.dot if data.flags.c_contiguous else np.matmul
+    step = max(_CACHE_ENTRIES // len(X), 256 if data.flags.c_contiguous else 512)
+    terms = []
+    for first in range(0, len(data), step):
+        piece, part = data[first : first + step], residual[first : first + step]
+        if removed is not None:
+            piece = piece - removed
+        piece = piece.astype(dtype, copy=False)
+        part -= multiply(piece, X)
+        if weights is not None:
+            part = part * weights[first : first + step]
+        terms.append(multiply(adjoint(part), piece))
+    return adjoint(np.sum(terms, axis=0))
+
+
+def _normal(sweep: _Sweep, X: Array, block: Block, weights: Array | None) -> Array:
+    return sweep(X, block, weights, 0.0)[0]
 
 
 def _gradient(
-    center: _Centering,
+    sweep: _Sweep,
     X: Array,
     targets: tuple[Array, Array, Array],
     block: Block,
     weights: Array | None,
     B: Array,
 ) -> tuple[Array, Array]:
-    parts, (origin, offset, units) = center.split(block), targets
-    residual = (B.reshape(len(B), -1) - origin - offset) * units
-    residual = residual - center.times(*parts, X)
-    weighted = residual if weights is None else residual * weights[:, None]
-    squares = np.einsum("ij,ij->j", residual.conj(), weighted).real
-    return center.adjoint_times(*parts, weighted), squares
+    origin, offset, units = targets
+    centred = (B.reshape(len(B), -1) - origin - offset) * units
+    product, residual = sweep(X, block, weights, centred)
+    return product, _weighted_norms(residual, weights) ** 2
 
 
-def _lengths(
-    center: _Centering, X: Array, block: Block, weights: Array | None
-) -> Array:
-    image = center.times(*center.split(block), X)
-    return column_norms(image if weights is None else image * weights[:, None] ** 0.5)
+def _lengths(sweep: _Sweep, X: Array, block: Block, weights: Array | None) -> Array:
+    with np.errstate(all="ignore"):  # the product with the adjoint is not used
+        return _weighted_norms(sweep(X, block, weights, 0.0)[1], weights)
+
+
+def _weighted_norms(columns: Array, weights: Array | None) -> Array:
+    if weights is not None:
+        columns = columns * np.sqrt(weights)[:, None]
+    return column_norms(columns)
+
+
+def _block_rows(A: Operator, n_targets: int) -> int:
+    """Return few, tall blocks: each has its overhead, and a result to be added up."""
+    m, n = A.shape
+    per_row = n if A.density == 1 else max(4 * A.density * n, 4)  # in dense entries
+    rows = min(_BLOCK_ENTRIES / per_row, m / count_threads(A.n_jobs))
+    rows = min(max(rows, _SERIAL_ENTRIES / per_row), _CACHE_ENTRIES / n_targets)
+    return math.ceil(max(rows, 64 * n / per_row))
 
 
 class Problem:
@@ -106,42 +151,39 @@ class Problem:
     """
 
     def __init__(self, data: Data, summary: Summary, alpha: float, n_passes: int):
-        n, self._data = summary.n_features, data
-        self._A = data.A.astype(double_dtype(data.A.dtype))
+        n, self._data, self._dtype = summary.n_features, data, data.dtype
         spread = summary.norms / math.sqrt(summary.weight)
         large = np.abs(summary.mean[:n]) > LARGE_OFFSET * spread
-        self._center = _Centering(summary.origin[:n], summary.offset[:n], large)
+        self._sweep = _Sweep(summary.origin[:n], summary.offset[:n], large)
         self.units = np.array([unit_scale(size) for size in summary.target_norms])
         self._targets = (summary.origin[n:], summary.offset[n:], self.units)
+        self._block_rows = _block_rows(data.A, data.n_targets)
         self.alpha, self.n_passes = alpha, n_passes
-        self._block_rows = None
-        if data.A.density < 1:
-            entries = max(2**20, 32 * n) / max(data.A.density * n, 4 * len(self.units))
-            self._block_rows = math.ceil(entries)
 
-    def _sum(self, func: Any, *aligned: Any) -> Any:
+    def _bind(self, func: Any, X: Array, *more: Any) -> Any:
         self.n_passes += 1
-        return self._A.sum_blocks(
-            func, self._data.weights, *aligned, block_rows=self._block_rows
-        )
+        X = np.ascontiguousarray(X, self._dtype)
+        return functools.partial(func, self._sweep, X, *more)
 
     def normal(self, X: Array) -> Array:
         """Return ``(A.H @ A + alpha I) @ X``."""
-        X = np.ascontiguousarray(X)
-        return self._sum(functools.partial(_normal, self._center, X)) + self.alpha * X
+        A, weights, func = self._data.A, self._data.weights, self._bind(_normal, X)
+        return self.alpha * X - A.sum_blocks(func, weights, block_rows=self._block_rows)
 
     def gradient(self, X: Array) -> tuple[Array, Array]:
         """Return ``A.H @ (B - A @ X) - alpha X``, and the norms of the residuals."""
-        X = np.ascontiguousarray(X)
-        func = functools.partial(_gradient, self._center, X, self._targets)
-        product, squares = self._sum(func, self._data.B)
+        data, func = self._data, self._bind(_gradient, X, self._targets)
+        product, squares = data.A.sum_blocks(
+            func, data.weights, data.B, block_rows=self._block_rows
+        )
         return product - self.alpha * X, self._with_penalty(np.sqrt(squares), X)
 
     def lengths(self, X: Array, penalized: Array) -> Array:
         """Return the norms of ``A @ X``, with the penalty in the marked columns."""
-        self.n_passes += 1
-        func = functools.partial(_lengths, self._center, X)
-        norms = self._A.reduce_blocks(func, np.hypot, self._data.weights)
+        data, func = self._data, self._bind(_lengths, X)
+        norms = data.A.reduce_blocks(
+            func, np.hypot, data.weights, block_rows=self._block_rows
+        )
         return self._with_penalty(norms, X * penalized)
 
     def _with_penalty(self, norms: Array, X: Array) -> Array:

@@ -58,10 +58,10 @@ def refine(
     problem: Problem,
     start: Factorization,
     distortion: float,
-    *,
-    solver: str,
     tol: float,
     max_passes: int,
+    *,
+    solver: str,
     trusted: bool,
     progress: Progress,
 ) -> tuple[Array, float, bool]:
@@ -71,6 +71,9 @@ def refine(
     or a rate of convergence that belie it raise ``BadSketch``.
     """
     P, x = start.preconditioner, start.x * problem.units
+
+    if tol <= EPS and start.condition > 1e8:
+        tol /= 8  # where few digits of x survive, one more is worth a step or two
 
     def multiply(directions: Array) -> Array:
         product = _adjoint_times(P, problem.normal(P @ directions))
@@ -91,7 +94,7 @@ def refine(
         gradient = _adjoint_times(P, gradient)
         norms = column_norms(gradient)
         # The recurrence drifts from the truth by this much: no use in going below.
-        drift = 0.0 if last else 0.1 * EPS * start.condition * norms
+        drift = 0.0 if last else EPS * (2 + 0.1 * start.condition) * norms
 
         def goal(correction: Array) -> Array:
             return np.maximum(tol * size(x + P @ correction, residual_norms), drift)
@@ -116,7 +119,8 @@ def refine(
         if not (found.converged or trusted or found.n_iter == allowed):
             raise BadSketch
         better = x + P @ found.x
-        errors = np.maximum(found.residuals, drift) / size(better, residual_norms)
+        # Stop only if the drift is clearly negligible; it is but an estimate.
+        errors = np.maximum(found.residuals, 32 * drift) / size(better, residual_norms)
         return better, float(errors.max()), bool(errors.max() <= tol * (1 + 1e-9))
 
     error, converged = distortion, False

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from ..checks import check_int, check_option, check_real, warn
-from ..dense import adjoint, gaussian, norm
+from ..dense import gaussian, norm
 from ..dtypes import epsilon
 from ..embeddings.counter import draw_key
 from ..embeddings.draw import KINDS
 from ..progress import Progress
 from ..threads import single_threaded_blas
-from .diagonal import solve_diagonal
-from .direct import EPS, solve_factor, varying_norms
+from .diagonal import LEAST_TOL, solve_diagonal
+from .direct import EPS, solve_exact, varying_norms
 from .factor import Factorization, factor_gram, factor_rows
 from .plan import Plan, exact_factor, factor_is_affordable, make_plan, summarize
 from .problem import Data, Problem
@@ -28,7 +28,7 @@ SOLVERS = ("auto", "precondition", "iterative_sketch", "sketch_solve", "direct")
 
 #: Rounding can make a singular Gram matrix look no better than this.
 _DOUBTFUL_CONDITION = 2e6
-_SMALL_ENTRIES = 2**16
+_MAX_PASSES = 500
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,13 @@ def solve(
         return solve_sketch(summary, alpha, eps), summary
     if options.solver != "direct" and not factor_is_affordable(A):
         with Progress(options.verbose, "Iterating", unit="passes") as progress:
-            max_passes = options.max_iter or 5000
+            tol, max_passes = max(tol, LEAST_TOL), options.max_iter or 10 * _MAX_PASSES
             result, summary = solve_diagonal(
                 data, alpha, tol, max_passes, rng, progress
             )
     elif options.solver == "direct" or m <= n:
         summary = exact_factor(data, options.verbose)
-        return _solve_directly(data, summary, alpha, 1, options.max_iter or 2), summary
+        return solve_exact(data, summary, alpha), summary
     else:
         # Between passes BLAS's idle threads would spin; only large factors need them.
         with _one_blas_thread(A.has_entries and n < 1000):
@@ -90,22 +90,6 @@ def _one_blas_thread(wanted: bool) -> Any:
     return single_threaded_blas() if wanted else contextlib.nullcontext()
 
 
-def _solve_directly(
-    data: Data, summary: Summary, alpha: float, n_passes: int, max_passes: int
-) -> LstsqResult:
-    """Solve from the exact factor; refine once where a pass costs next to nothing."""
-    A, (m, n), eps = data.A, data.A.shape, epsilon(data.A.dtype)
-    if not (A.in_memory and n < m <= _SMALL_ENTRIES / n and n_passes < max_passes):
-        return replace(solve_factor(summary, alpha, eps), n_iter=n_passes)
-    start = factor_rows(summary.matrix, varying_norms(summary, eps), alpha, eps)
-    problem, P = Problem(data, summary, alpha, n_passes), start.preconditioner
-    gradient, _ = problem.gradient(start.x * problem.units)
-    x = start.shorten(start.x + P @ (adjoint(P) @ gradient) / problem.units)
-    return LstsqResult(
-        x, start.rank, start.condition, EPS, True, n_passes + 1, "direct"
-    )
-
-
 def _solve_tall(
     data: Data, alpha: float, tol: float, options: Options, rng: np.random.Generator
 ) -> tuple[LstsqResult, Summary]:
@@ -113,15 +97,16 @@ def _solve_tall(
     eps, automatic = epsilon(data.A.dtype), options.solver == "auto"
     solver = "precondition" if automatic else options.solver
     must_sketch = not automatic or options.sketch_size is not None
-    max_passes = options.max_iter or 500
-    plan = make_plan(data, "gram", tol, options.sketch_size, must_sketch)
+    max_passes = options.max_iter or _MAX_PASSES
+    form = "gram" if max_passes > 1 else "factor"  # a Gram matrix may be of no use
+    plan = make_plan(data, form, tol, options.sketch_size, must_sketch)
     n_passes = 0
     while True:
         summary = summarize(data, plan, options.sketch, draw_key(rng), options.verbose)
         n_passes += 1
         exact = plan.form == "factor" and not summary.height
         if exact and (automatic or n_passes >= max_passes):
-            return _solve_directly(data, summary, alpha, n_passes, max_passes), summary
+            return replace(solve_exact(data, summary, alpha), n_iter=n_passes), summary
         factor = factor_gram if plan.form == "gram" else factor_rows
         start = factor(summary.matrix, varying_norms(summary, eps), alpha, eps)
         if start is None:
@@ -143,9 +128,9 @@ def _solve_tall(
                     problem,
                     start,
                     _distortion(summary, start),
+                    tol,
+                    max_passes,
                     solver=solver,
-                    tol=tol,
-                    max_passes=max_passes,
                     trusted=exact,
                     progress=progress,
                 )
