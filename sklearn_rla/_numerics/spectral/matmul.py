@@ -1,0 +1,191 @@
+"""A matrix product from a sample of its outer products."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..checks import as_generator, check_int, check_option, check_real, warn
+from ..dense import column_norms, gaussian, norm, unit_scale
+from ..dtypes import Array, Matrix, Seed, real_dtype
+from ..operators import Operator, as_operator
+from ..operators.base import stack_rows
+from ..persistence import public
+from .entries import line_norms, stored
+
+_NORM_PROBES = 16
+_FIRST_SAMPLES = 256
+
+
+@public("sklearn_rla.linalg")
+@dataclass(frozen=True)
+class SampledMatrixResult:
+    """An unbiased random approximation of a matrix.
+
+    Attributes
+    ----------
+    value : ndarray or sparse array
+        The approximation.
+    standard_error : float
+        The root mean square of its error, in the Frobenius norm.
+    error : float
+        ``standard_error`` relative to the Frobenius norm of the true matrix.
+    converged : bool
+        False if ``rtol`` was missed.
+    n_samples : int
+        The outer products drawn, or the entries kept.
+    n_matvecs : int
+        The products with ``LinearOperator`` input; 0 for stored matrices.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_rla.linalg import sampled_matmul
+    >>> A = np.ones((2, 1000))
+    >>> sampled_matmul(A, A.T, n_samples=10, random_state=0).value.round(6).tolist()
+    [[1000.0, 1000.0], [1000.0, 1000.0]]
+    """
+
+    value: Matrix
+    standard_error: float
+    error: float
+    converged: bool
+    n_samples: int
+    n_matvecs: int
+
+
+def sampled_matmul(
+    A: Matrix,
+    B: Matrix,
+    *,
+    n_samples: int | None = None,
+    rtol: float | None = None,
+    method: str = "importance",
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+) -> SampledMatrixResult:
+    """Approximate ``A @ B`` from a sample of the columns of ``A`` and rows of ``B``.
+
+    The estimate is unbiased. With importance sampling, ``s`` samples leave a root
+    mean square error of at most ``norm(A) * norm(B) / sqrt(s)``, in the Frobenius
+    norm. It costs a pass over each factor for the norms, and a product with inner
+    dimension ``s``, so it pays where the inner dimension is long, the outer ones
+    are in the hundreds or more, and a few percent of error will do. Where as many
+    samples as the inner dimension would be needed, the product is exact.
+
+    Parameters
+    ----------
+    A : array, sparse array or LinearOperator of shape (m, n)
+        The left factor.
+    B : array, sparse array or LinearOperator of shape (n, p)
+        The right factor. A ``LinearOperator`` on either side needs its adjoint, and
+        costs a product for each distinct sample and 16 to estimate its norms.
+    n_samples : int, default=None
+        The most outer products to draw, with replacement.
+    rtol : float, default=None
+        The relative root mean square error to reach; missing it gives a warning.
+        It is 0.05 if ``n_samples`` is not given either.
+    method : {"importance", "uniform"}, default="importance"
+        Importance sampling draws each outer product in proportion to its norm, which
+        minimizes the error. The error estimate uses all the norms in either case,
+        so it allows for heavy terms that a uniform sample missed.
+    n_jobs : int, default=None
+        Threads for the passes. None uses as many as BLAS may.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the sample.
+
+    Returns
+    -------
+    SampledMatrixResult
+        ``value`` is sparse if both factors are.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_rla.linalg import sampled_matmul
+    >>> X = np.random.default_rng(0).random((50_000, 30))
+    >>> result = sampled_matmul(X.T, X, rtol=0.02, random_state=0)
+    >>> exact = X.T @ X
+    >>> bool(np.linalg.norm(result.value - exact) < 0.04 * np.linalg.norm(exact))
+    True
+    """
+    left, right = as_operator(A, n_jobs=n_jobs), as_operator(B, n_jobs=n_jobs, name="B")
+    inner = left.shape[1]
+    if inner != right.shape[0]:
+        raise ValueError(
+            f"A has {inner} columns but B has {right.shape[0]} rows; they must match."
+        )
+    check_option("method", method, ("importance", "uniform"))
+    if n_samples is not None:
+        n_samples = check_int("n_samples", n_samples, 2)
+    elif rtol is None:
+        rtol = 0.05
+    if rtol is not None:
+        rtol = check_real("rtol", rtol, 0, 1, ends="()")
+    rng = as_generator(random_state)
+    n_free = (not left.has_entries) + (not right.has_entries)
+
+    sizes = _column_norms(left, rng) * _row_norms(right, rng)
+    scale = unit_scale(float(sizes.max()))
+    sizes *= scale
+    weights = sizes if method == "importance" and sizes.any() else np.ones(inner)
+    chances = weights / weights.sum()
+    second_moment = float(sizes @ (sizes / np.where(chances > 0, chances, 1.0)))
+
+    limit = min(n_samples or inner, inner)
+    count = limit if rtol is None else min(_FIRST_SAMPLES, limit)
+    n_matvecs, real = _NORM_PROBES * n_free, real_dtype(right.dtype)
+    while True:
+        # A fresh sample each time: one that chose its own size would be biased.
+        if count < inner:
+            draws = rng.choice(inner, count, p=chances)
+            indices, hits = np.unique(draws, return_counts=True)
+            factors = hits / (count * chances[indices])
+        else:
+            indices = np.flatnonzero(chances)
+            factors = np.ones(len(indices))
+        columns, rows = _columns(left, indices), right.take_rows(indices)
+        value = columns @ (sparse.diags_array(factors, dtype=real) @ rows)
+        n_matvecs += n_free * len(indices)
+        square = (norm(value.data if sparse.issparse(value) else value) * scale) ** 2
+        # The sample's own second moment cancels the noise in ``square``; that of
+        # all the terms knows of heavy ones that were not drawn. Trust the larger.
+        drawn = line_norms(columns, 0) * line_norms(rows, 1) * scale
+        moment = max(second_moment, float(drawn**2 @ (factors / chances[indices])))
+        variance = max(moment - square, 0) / (count - 1) if count < inner else 0.0
+        error = math.sqrt(variance / max(square - variance, variance / 100 or 1.0))
+        if rtol is None or error <= rtol or count == limit:
+            break
+        count = min(math.ceil(count * min(1.1 * (error / rtol) ** 2, 64)), limit)
+    converged = rtol is None or error <= rtol
+    if not converged:
+        warn(
+            f"sampled_matmul did not reach rtol={rtol:g}: the relative error is about "
+            f"{error:.2g} with {count} samples. Raise n_samples or rtol."
+        )
+    spread = math.sqrt(variance) / scale
+    return SampledMatrixResult(value, spread, error, converged, count, n_matvecs)
+
+
+def _column_norms(A: Operator, rng: np.random.Generator) -> Array:
+    if not A.has_entries:
+        return _row_norms(A.H, rng)
+    return A.reduce_blocks(lambda block: line_norms(stored(block), 0), np.hypot)
+
+
+def _row_norms(A: Operator, rng: np.random.Generator) -> Array:
+    if not A.has_entries:
+        sketch = A @ gaussian(rng, (A.shape[1], _NORM_PROBES), A.dtype)
+        return column_norms(sketch.T) / math.sqrt(_NORM_PROBES)
+    norms = A.map_blocks(lambda block: line_norms(stored(block), 1), like=np.empty(0))
+    return np.asarray(norms)
+
+
+def _columns(A: Operator, indices: Array) -> Matrix:
+    """Return the chosen columns, sparse if ``A`` is."""
+    if A.density == 1:
+        return A.take_columns(indices)
+    return stack_rows(
+        A.reduce_blocks(lambda block: [stored(block)[:, indices]], list.__add__)
+    )
