@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from sklearn_rla.linalg import sampled_matmul, sparsify
+from tests.matrices import DTYPES, FORMS, CountingArray, CountingOperator, normal
+
+norm = np.linalg.norm
+
+
+def dense(matrix):
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+@pytest.mark.parametrize("method", ["importance", "uniform"])
+def test_product_is_unbiased_with_the_stated_variance(method):
+    A, B = (
+        (normal(8, 400) + 1) * np.linspace(0, 2, 400) ** 2,
+        normal(400, 9, seed=1) + 1,
+    )
+    runs = [
+        sampled_matmul(A, B, n_samples=50, method=method, random_state=seed)
+        for seed in range(300)
+    ]
+    sizes = norm(A, axis=0) * norm(B, axis=1)
+    second = sizes.sum() ** 2 if method == "importance" else 400 * (sizes**2).sum()
+    expected = np.sqrt((second - norm(A @ B) ** 2) / 50)
+    errors = np.array([run.value - A @ B for run in runs])
+    # Each bound is over four standard deviations away: one false alarm in 10,000.
+    assert norm(errors) / np.sqrt(300) == pytest.approx(expected, rel=0.12)
+    assert norm(errors.mean(axis=0)) < 3 * expected / np.sqrt(300)
+    stated = np.sqrt(np.mean([run.standard_error**2 for run in runs]))
+    # For uniform sampling it is the larger of two unbiased figures.
+    assert 0.97 < stated / expected < (1.03 if method == "importance" else 1.15)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("left", FORMS)
+@pytest.mark.parametrize("right", FORMS)
+def test_product_to_a_tolerance_in_every_form(left, right, dtype):
+    X = (normal(1500, 12, dtype=dtype) + 2) * (normal(1500, 12, seed=1) > -1)
+    exact = X.conj().T @ X
+    result = sampled_matmul(
+        FORMS[left](X.conj().T), FORMS[right](X), rtol=0.05, random_state=0
+    )
+    assert result.value.dtype == dtype
+    assert sparse.issparse(result.value) == (left == right == "sparse")
+    assert 0.5 < norm(dense(result.value) - exact) / norm(exact) / result.error < 2
+    assert result.error <= 0.05
+    assert result.n_samples < 1000
+
+
+def test_rare_heavy_term_is_sampled_or_else_owned_up_to():
+    X = normal(5000, 6)
+    X[17] *= 1000
+    good, poor = (
+        sampled_matmul(X.T, X, n_samples=100, method=method, random_state=0)
+        for method in ("importance", "uniform")
+    )
+    assert norm(good.value - X.T @ X) < 0.1 * norm(X.T @ X)
+    assert poor.error > 1
+
+
+def test_product_that_cancels_is_computed_exactly_or_reported():
+    A, B = CountingOperator(normal(5, 600)), normal(600, 5, seed=1)
+    result = sampled_matmul(A, B, rtol=0.01, random_state=0)
+    np.testing.assert_allclose(result.value, A.matrix @ B)
+    assert (result.error, result.n_matvecs) == (0, A.n_vectors)
+    with pytest.warns(ConvergenceWarning, match="with 300 samples"):
+        assert not sampled_matmul(A, B, rtol=0.01, n_samples=300).converged
+
+
+def test_zero_matrices():
+    zeros = np.zeros((900, 3))
+    for result in (sampled_matmul(zeros.T, zeros), sparsify(zeros)):
+        assert not dense(result.value).any()
+        assert (result.error, result.converged) == (0, True)
+
+
+def test_sparsify_is_unbiased_with_the_stated_variance():
+    A = normal(12, 15) ** 3
+    runs = [sparsify(A, n_samples=40, random_state=seed) for seed in range(300)]
+    errors = np.array([run.value.toarray() - A for run in runs])
+    stated = runs[0].standard_error
+    # Each bound is over four standard deviations away: one false alarm in 10,000.
+    assert norm(errors) / np.sqrt(300) == pytest.approx(stated, rel=0.03)
+    assert norm(errors.mean(axis=0)) < 1.35 * stated / np.sqrt(300)
+    assert np.mean([run.n_samples for run in runs]) == pytest.approx(40, abs=1.3)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_sparsify_keeps_symmetry_and_ignores_the_format(dtype):
+    A = normal(60, 60, dtype=dtype) * (normal(60, 60, seed=1) > 0)
+    A += A.conj().T
+    first, *others = (sparsify(f(A), rtol=0.3, random_state=0) for f in FORMS.values())
+    assert first.value.dtype == dtype
+    assert (first.value != first.value.conj().T).nnz == 0
+    assert norm(first.value - A) / norm(A) == pytest.approx(0.3, rel=0.15)
+    assert all((other.value != first.value).nnz == 0 for other in others)
+
+
+def test_sparsify_errors_behave_as_independent_noise():
+    A = np.ones((400, 400))
+    result = sparsify(A, n_samples=16_000, random_state=0)
+    # Independent entries of variance 9 have a norm close to 2 * 3 * sqrt(400).
+    assert norm(result.value - A, 2) == pytest.approx(120, rel=0.07)
+
+
+@given(st.floats(1e-4, 30), st.integers(1, 9))
+def test_sparsify_meets_any_tolerance(rtol, power):
+    result = sparsify(normal(40, 50) ** power, rtol=rtol, random_state=0)
+    assert result.error <= rtol
+    assert rtol < 0.05 or result.error > 0.95 * rtol
+
+
+def test_sparsify_budgets():
+    A = normal(30, 30)
+    np.testing.assert_array_equal(sparsify(A, n_samples=900).value.toarray(), A)
+    with pytest.warns(ConvergenceWarning, match="sparsify did not reach"):
+        assert not sparsify(A, n_samples=90, rtol=0.1).converged
+
+
+def test_passes():
+    A, B = CountingArray(normal(20, 900)), CountingArray(normal(900, 20))
+    sampled_matmul(A, B, n_samples=50)
+    assert (A.passes, B.passes) == (2, 2)
+    sparsify(A)
+    assert A.passes == 5
