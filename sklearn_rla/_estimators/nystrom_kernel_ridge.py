@@ -1,1 +1,339 @@
-__all__: list[str] = []
+"""Kernel ridge regression on landmarks, or preconditioned by them."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+
+from .._numerics.checks import check_bool, check_int, check_option, check_real, warn
+from .._numerics.dtypes import Array, Matrix, Seed
+from .._numerics.kernels.exact_ridge import kernel_product, solve_exactly
+from .._numerics.kernels.expansion import evaluate, make_expansion
+from .._numerics.kernels.fitting import Batch
+from .._numerics.kernels.model import Model
+from .._numerics.kernels.pool import all_rows
+from .._numerics.kernels.solvers import ridge_weights
+from .._numerics.kernels.stream import absorb, current_model, update, waiting_batch
+from .._numerics.persistence import public
+from .._numerics.progress import Progress
+from .base import afresh, atomic
+from .inputs import check_input, check_targets, check_weights
+from .nystrom_base import LANDMARK_ATTRIBUTES, N_LANDMARKS, LandmarkEstimator
+
+__all__ = ["NystromKernelRidge"]
+
+
+@public("sklearn_rla")
+class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
+    """Kernel ridge regression without the kernel matrix.
+
+    A replacement for :class:`~sklearn.kernel_ridge.KernelRidge`, which is the case
+    ``fit_intercept=False``. It minimizes the weighted sum of squared errors plus
+    ``alpha`` times the squared norm of the function in the kernel's space.
+
+    The default solver finds the best function that ``m`` landmarks span, in about
+    ``2 n m^2`` flops. That is close to the exact one when the eigenvalues that the
+    landmarks miss are small beside ``alpha``, and equal to it with no more rows than
+    landmarks. On disk or in Dask it makes two passes and holds a bounded pool of
+    rows; a rule for ``gamma`` adds a pass.
+
+    ``solver="full"`` finds the exact function. It loads the rows, holds a few arrays
+    of shape (n, m), and evaluates half the kernel matrix in each iteration.
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_targets,), default=1.0
+        The regularization, on the scale of ``KernelRidge``.
+    kernel : str or callable, default="rbf"
+        As in :class:`NystromKPCA`.
+    gamma : float, "scale", "median" or None, default=None
+        As in :class:`NystromKPCA`.
+    degree : float, default=3
+        Degree of the polynomial kernel.
+    coef0 : float, default=1
+        Constant of the polynomial and sigmoid kernels.
+    kernel_params : dict, default=None
+        Arguments of a callable kernel, or ``{"nu": 1.5}`` for ``"matern"``.
+    n_landmarks : int, default=None
+        The most landmarks to use. None is 500.
+    landmarks : str or array-like, default="rpcholesky"
+        ``"rpcholesky"``, ``"uniform"``, ``"greedy"``, ``"leverage"`` or your own
+        points, as in :class:`NystromKPCA`.
+    regularization : float, default=0.0
+        Added to the diagonal of the landmarks' kernel matrix; rarely needed.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not penalized.
+    solver : {"nystrom", "full"}, default="nystrom"
+        ``"nystrom"`` solves on the landmarks. ``"full"`` solves on all rows, by
+        conjugate gradients with the landmarks as a preconditioner.
+    tol : float, default=1e-6
+        For ``"full"``: the training predictions are within ``tol * norm(y)`` of the
+        exact ones, or there is a warning. Unless the fit nearly interpolates, ``tol``
+        also bounds the relative error of ``dual_coef_``.
+    max_iter : int, default=1000
+        The most iterations of ``"full"``.
+    n_jobs : int, default=None
+        The number of threads. None uses as many as BLAS may.
+    verbose : bool, default=False
+        Whether to show progress.
+    random_state : int, RandomState, Generator or None, default=None
+        Seed of the landmarks.
+
+    Attributes
+    ----------
+    dual_coef_ : ndarray of shape (n_points,) or (n_points, n_targets)
+        Predictions are ``k(X, X_fit_) @ dual_coef_ + intercept_``. Always float64,
+        since the terms of that sum cancel.
+    intercept_ : float or ndarray of shape (n_targets,)
+        Zero without ``fit_intercept``.
+    X_fit_ : ndarray or sparse array of shape (n_points, n_features_in_)
+        The landmarks, or all rows for ``"full"``; None for a precomputed kernel.
+    landmarks_ : ndarray or sparse array of shape (m, n_features_in_)
+        The landmarks; None for a precomputed kernel.
+    landmark_indices_ : ndarray of shape (m,)
+        Their numbers among the rows seen; None for your own points.
+    approximation_error_ : float
+        The share of the weighted kernel matrix's trace that the landmarks miss.
+        Exact after ``fit``, and an upper bound in a stream. For ``"full"`` it
+        describes the preconditioner only.
+    gamma_ : float
+        The value of ``gamma`` in use.
+    n_iter_ : int
+        The iterations of ``"full"``; 1 for ``"nystrom"``.
+    n_samples_seen_ : int
+        The number of rows seen.
+    n_features_in_ : int
+        The number of input features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if ``X`` had string column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_rla import NystromKernelRidge
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-3, 3, size=(50_000, 1))
+    >>> y = np.sin(X[:, 0]) + 0.1 * rng.standard_normal(50_000)
+    >>> model = NystromKernelRidge(alpha=0.1, random_state=0).fit(X, y)
+    >>> model.predict([[-1.0], [2.0]]).round(1)
+    array([-0.8,  0.9])
+    """
+
+    _deferred = (*LANDMARK_ATTRIBUTES, "dual_coef_", "intercept_", "X_fit_", "n_iter_")
+
+    def __init__(
+        self,
+        alpha: float | Array = 1.0,
+        *,
+        kernel: str | Callable[..., float] = "rbf",
+        gamma: float | str | None = None,
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        n_landmarks: int | None = None,
+        landmarks: str | Matrix = "rpcholesky",
+        regularization: float = 0.0,
+        fit_intercept: bool = True,
+        solver: str = "nystrom",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.alpha = alpha
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.n_landmarks = n_landmarks
+        self.landmarks = landmarks
+        self.regularization = regularization
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _alphas(self) -> Array:
+        n_targets = int(np.prod(self._state["target_shape"]))
+        alphas = [check_real("alpha", value) for value in np.ravel(self.alpha)]
+        if len(alphas) not in (1, n_targets):
+            raise ValueError(f"alpha has {len(alphas)} values for {n_targets} targets.")
+        return np.broadcast_to(alphas, n_targets)
+
+    def _begin(self, X: Matrix, y: Any, sample_weight: Any) -> Batch:
+        center = check_bool("fit_intercept", self.fit_intercept)
+        solver = check_option("solver", self.solver, ("nystrom", "full"))
+        check_real("tol", self.tol, 0, 1, ends="()")
+        check_int("max_iter", self.max_iter)
+        is_first = not self._has_seen_data()
+        A = check_input(self, X, reset=is_first)
+        y = check_targets(self, y, A)
+        weights = check_weights(sample_weight, A, allow_zero=not is_first)
+        fixed = {"fit_intercept": center, "solver": solver}
+        self._prepare(A, fixed, N_LANDMARKS, center=center)
+        shape = self._state.get("target_shape", list(y.shape[1:]))
+        if np.prod(shape) != np.prod(y.shape[1:]):
+            raise ValueError(
+                f"y has {int(np.prod(y.shape[1:]))} targets, but earlier batches had "
+                f"{int(np.prod(shape))}."
+            )
+        self._update(target_shape=[int(size) for size in shape])
+        self._alphas()
+        return Batch(A, y, weights)
+
+    @afresh
+    def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        """Choose landmarks and solve the regression.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The data, or the square kernel matrix if precomputed; also an array on
+            disk or a Dask collection.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            Weights, which count as repeated rows.
+
+        Returns
+        -------
+        self : object
+        """
+        return self._fit(self._begin(X, y, sample_weight))
+
+    def _fit(self, batch: Batch) -> Self:
+        stream, n_rows = self._state["stream"], batch.A.shape[0]
+        if self.solver == "nystrom":
+            stream = absorb(stream, batch, self.verbose)[0] | {"n_rows": n_rows}
+        elif self._is_precomputed():
+            self._update(stream=stream | {"n_rows": n_rows})
+            vars(self).update(self._solve_on_all_rows(batch), _pending=False)
+            return self
+        else:
+            stream = update(stream, batch, self.verbose, hold=True)
+        self._update(stream=stream)
+        self._defer()
+        self._resolve()
+        return self
+
+    @atomic
+    def partial_fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        """Learn from a batch; the regression is solved when a result is asked for.
+
+        ``"nystrom"`` exchanges landmarks within its budget, in constant memory. With
+        your own landmarks it gives exactly what ``fit`` gives on all the batches.
+        ``"full"`` keeps every row.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            A batch of any size.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Its targets.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            Weights, which count as repeated rows.
+
+        Returns
+        -------
+        self : object
+        """
+        batch = self._begin(X, y, sample_weight)
+        if self._is_precomputed():
+            return self._fit(batch)
+        stream, hold = self._state["stream"], self.solver == "full"
+        self._update(stream=update(stream, batch, self.verbose, hold=hold))
+        self._defer()
+        return self
+
+    def _finalize(self) -> dict[str, Any]:
+        stream = self._state["stream"]
+        if self.solver == "full":
+            return self._solve_on_all_rows(waiting_batch(stream, self.n_jobs))
+        model, alphas = current_model(stream, self.n_jobs), self._alphas()
+        summary, smallest = model.summary, alphas.min()
+        is_exhausted = summary.error < 32 * model.rounding
+        floor = 16 * model.rounding * summary.trace / summary.weight
+        if is_exhausted and 0 < smallest < floor:
+            warn(
+                f"alpha={smallest:g} is below the rounding errors of the kernel, so weak "
+                "directions of X may be lost. Scale the columns of X, or raise alpha.",
+                UserWarning,
+            )
+        weights, intercept = ridge_weights(model, alphas, self.fit_intercept)
+        return self._results(model, model.expansion(weights, intercept), 1)
+
+    def _solve_on_all_rows(self, batch: Batch) -> dict[str, Any]:
+        A, n_rows = batch.A, batch.A.shape[0]
+        targets = np.asarray(batch.targets, np.float64).reshape(n_rows, -1)
+        weights = None if batch.weights is None else np.asarray(batch.weights)
+        batch = Batch(A, None, weights)
+        fit = absorb(self._state["stream"], batch, self.verbose, whole=True)[1]
+        model, features = fit.model, fit.features
+        if not fit.is_whole or features is None:
+            features = evaluate(model.feature_map(), A.astype(np.float64))
+        if self._is_precomputed():
+            rows, product = np.empty((n_rows, 0)), A.astype(np.float64).__matmul__
+        else:
+            rows = all_rows(A)
+            product = kernel_product(model.kernel, rows, self.n_jobs)
+        with Progress(self.verbose, "Solving", unit="iterations") as progress:
+            found = solve_exactly(
+                product,
+                model,
+                np.asarray(features),
+                targets,
+                weights,
+                self._alphas(),
+                center=self.fit_intercept,
+                tol=self.tol,
+                max_iter=self.max_iter,
+                progress=progress,
+            )
+        if not found.residual <= self.tol:
+            warn(
+                f"NystromKernelRidge reached a relative residual of {found.residual:.3g} "
+                f"in {found.n_iter} iterations, not tol={self.tol:g}. Raise "
+                "n_landmarks, alpha or max_iter."
+            )
+        expansion = make_expansion(
+            model.kernel, rows, np.arange(n_rows), found.dual, found.intercept
+        )
+        return self._results(model, expansion, max(found.n_iter, 1))
+
+    def _results(
+        self, model: Model, expansion: dict[str, Any], n_iter: int
+    ) -> dict[str, Any]:
+        shape = self._state["target_shape"]
+        dual = expansion["coefficients"]
+        dual = dual.reshape(len(dual), *shape)
+        intercept = expansion["intercept"].reshape(shape)[()]
+        return self._landmark_attributes(model) | {
+            "_expansion": expansion | {"coefficients": dual, "intercept": intercept},
+            "dual_coef_": dual,
+            "intercept_": intercept,
+            "X_fit_": None if self._is_precomputed() else expansion["points"],
+            "n_iter_": n_iter,
+        }
+
+    def predict(self, X: Matrix) -> Matrix:
+        """Predict the targets, in one pass.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The data, or its kernel with the training rows if precomputed; also an
+            array on disk or a Dask collection.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            A lazy Dask array for Dask input.
+        """
+        A = check_input(self, X, reset=False)
+        return self._evaluate(self._expansion, A)

@@ -1,1 +1,393 @@
-__all__: list[str] = []
+"""Kernel PCA, and the Nystrom feature map, on well-chosen landmarks."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from .._numerics.checks import check_bool, check_int, check_real, warn
+from .._numerics.dtypes import Array, Matrix, Seed
+from .._numerics.embeddings.counter import derive_key
+from .._numerics.kernels.fitting import Batch, Fit
+from .._numerics.kernels.model import Model
+from .._numerics.kernels.pool import pool_size
+from .._numerics.kernels.preimage import fit_preimage
+from .._numerics.kernels.sampling import refresh_sample
+from .._numerics.kernels.solvers import principal_axes
+from .._numerics.kernels.stream import absorb, current_model, update
+from .._numerics.operators import Operator, trusted
+from .._numerics.persistence import public
+from .base import Transformer, afresh, atomic
+from .inputs import as_input, check_input
+from .nystrom_base import LANDMARK_ATTRIBUTES, N_LANDMARKS, LandmarkEstimator
+
+__all__ = ["NystromKPCA"]
+
+
+def _learns_inverse(estimator: "NystromKPCA") -> bool:
+    if not estimator.fit_inverse_transform:
+        raise NotFittedError("inverse_transform needs fit_inverse_transform=True.")
+    return True
+
+
+@public("sklearn_rla")
+class NystromKPCA(LandmarkEstimator, Transformer):
+    """Kernel principal components without the kernel matrix.
+
+    A replacement for :class:`~sklearn.decomposition.KernelPCA` and, with
+    ``n_components=None, center=False``, for
+    :class:`~sklearn.kernel_approximation.Nystroem`. It is exact kernel PCA, centring
+    included, of the rows projected on the span of ``m`` landmarks in feature space.
+    That costs about ``2 n m^2`` flops. Eigenvalues are never too large, and their
+    shortfalls add up to at most ``approximation_error_`` times the kernel's trace.
+    With no more rows than landmarks, the output is ``KernelPCA``'s.
+
+    On disk or in Dask, ``fit`` makes two passes and holds a bounded pool of rows. A
+    rule for ``gamma`` and ``fit_inverse_transform`` add one each. For a model that
+    merges, or that takes one pass, see :class:`StreamingKPCA`.
+
+    Parameters
+    ----------
+    n_components : int or None, default=2
+        The number of components. None keeps all that are not zero. With
+        ``center=False`` too, the output is the Nystrom feature map: a column for
+        each landmark, not rotated to principal axes.
+    kernel : str or callable, default="rbf"
+        ``"rbf"``, ``"laplacian"``, ``"matern"``, ``"cauchy"``, ``"polynomial"`` (or
+        ``"poly"``), ``"linear"``, ``"cosine"``, ``"angular"``, ``"chi2"``,
+        ``"additive_chi2"``, ``"sigmoid"``, ``"precomputed"``, or a function of two
+        rows. A kernel that proves to be indefinite on the data is refused.
+    gamma : float, "scale", "median" or None, default=None
+        The kernel's coefficient. None is ``1 / n_features``, ``"scale"`` one over
+        the sum of the columns' variances, and ``"median"`` one over the median
+        squared distance. A stream applies the rule to its first rows.
+    degree : float, default=3
+        Degree of the polynomial kernel.
+    coef0 : float, default=1
+        Constant of the polynomial and sigmoid kernels.
+    kernel_params : dict, default=None
+        Arguments of a callable kernel, or ``{"nu": 1.5}`` for ``"matern"``.
+    n_landmarks : int, default=None
+        The most landmarks to use. None is 500, or twice ``n_components`` if larger.
+    landmarks : str or array-like, default="rpcholesky"
+        ``"rpcholesky"`` draws rows by how badly they are still represented,
+        ``"uniform"`` blindly, and ``"leverage"`` by ridge leverage scores;
+        ``"greedy"`` takes the worst. Or your own points, of shape (m, n_features);
+        row numbers for a precomputed kernel. A point that adds nothing is skipped.
+    regularization : float, default=0.0
+        Added to the diagonal of the landmarks' kernel matrix. Stability does not
+        need it; it damps the directions that the landmarks barely span.
+    center : bool, default=True
+        Whether to centre in feature space.
+    tol : float, default=None
+        Stop adding landmarks at this relative trace error, and warn if it is missed.
+    fit_inverse_transform : bool, default=False
+        Whether to learn ``inverse_transform``, by kernel ridge regression with an
+        intercept from the scores to a bounded sample of the rows.
+    alpha : float, default=1.0
+        The regularization of that regression.
+    n_jobs : int, default=None
+        The number of threads. None uses as many as BLAS may.
+    verbose : bool, default=False
+        Whether to show progress.
+    random_state : int, RandomState, Generator or None, default=None
+        Seed of the landmarks.
+
+    Attributes
+    ----------
+    eigenvalues_ : ndarray of shape (n_components_,)
+        Of the (centred) kernel matrix, largest first. The feature map does not need
+        them, and beyond 8,000 rows estimates them from a sample.
+    landmarks_ : ndarray or sparse array of shape (m, n_features_in_)
+        The landmarks; None for a precomputed kernel.
+    landmark_indices_ : ndarray of shape (m,)
+        Their numbers among the rows seen; None for your own points.
+    approximation_error_ : float
+        The share of the uncentred kernel matrix's trace that the landmarks miss.
+        Exact after ``fit``, and an upper bound in a stream.
+    gamma_ : float
+        The value of ``gamma`` in use.
+    n_components_ : int
+        The number of output features.
+    n_samples_seen_ : int
+        The number of rows seen.
+    n_features_in_ : int
+        The number of input features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if ``X`` had string column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_circles
+    >>> from sklearn_rla import NystromKPCA
+    >>> X, _ = make_circles(20_000, factor=0.3, noise=0.05, random_state=0)
+    >>> model = NystromKPCA(2, gamma=2.0, tol=1e-6, random_state=0)
+    >>> model.fit_transform(X).shape
+    (20000, 2)
+    >>> len(model.landmarks_) < 100, model.approximation_error_ <= 1e-6
+    (True, True)
+    """
+
+    _deferred = (*LANDMARK_ATTRIBUTES, "n_components_", "_eigenvalues", "_preimage")
+    n_components_: int
+    _eigenvalues: Array | dict[str, Any]
+    _preimage: dict[str, Any] | None
+
+    def __init__(
+        self,
+        n_components: int | None = 2,
+        *,
+        kernel: str | Callable[..., float] = "rbf",
+        gamma: float | str | None = None,
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        n_landmarks: int | None = None,
+        landmarks: str | Matrix = "rpcholesky",
+        regularization: float = 0.0,
+        center: bool = True,
+        tol: float | None = None,
+        fit_inverse_transform: bool = False,
+        alpha: float = 1.0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_components = n_components
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.n_landmarks = n_landmarks
+        self.landmarks = landmarks
+        self.regularization = regularization
+        self.center = center
+        self.tol = tol
+        self.fit_inverse_transform = fit_inverse_transform
+        self.alpha = alpha
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    @property
+    def eigenvalues_(self) -> Array:
+        """The eigenvalues; the feature map computes them only when asked."""
+        check_is_fitted(self)
+        values = self._eigenvalues
+        if isinstance(values, dict):
+            model = Model.load(values)
+            values = principal_axes(model, self.n_components_, False, None)[0]
+        with np.errstate(over="ignore", under="ignore"):  # beyond the range of float32
+            return values.astype(self._state["dtype"], copy=False)
+
+    def _begin(self, X: Matrix) -> Operator:
+        count = self.n_components
+        count = 0 if count is None else check_int("n_components", count)
+        center = check_bool("center", self.center)
+        inverts = check_bool("fit_inverse_transform", self.fit_inverse_transform)
+        # Zero is how ``KernelPCA`` spells no tolerance.
+        tol = 0.0 if self.tol is None else check_real("tol", self.tol, 0, 1, ends="[)")
+        check_real("alpha", self.alpha)
+        if inverts and self._is_precomputed():
+            raise ValueError("Cannot fit_inverse_transform with a precomputed kernel.")
+        A = check_input(self, X, reset=not self._has_seen_data())
+        is_map = not (count or center)
+        self._prepare(
+            A,
+            {
+                "center": center,
+                "fit_inverse_transform": inverts,
+                "n_components": is_map,
+            },
+            max(N_LANDMARKS, 2 * count),
+            center=center,
+            tol=tol,
+            at_least=count + center,
+            rough=is_map,
+        )
+        stream = self._state["stream"]
+        if count > (size := stream["plan"]["n_landmarks"]):
+            raise ValueError(
+                f"n_components={count} needs at least as many landmarks, not {size}. "
+                "Raise n_landmarks."
+            )
+        if inverts:
+            n_seen = stream["n_rows"]
+            key = derive_key(stream["key"] ^ 1, n_seen)
+            sample = self._state.get("sample")
+            self._update(sample=refresh_sample(sample, n_seen, A, pool_size(size), key))
+        return A
+
+    def _fit(self, A: Operator) -> tuple[Fit, tuple[Array, Array] | None]:
+        stream, fit = absorb(self._state["stream"], Batch(A), self.verbose)
+        self._update(stream=stream | {"n_rows": A.shape[0]})
+        count = self.n_components and min(self.n_components, A.shape[0])
+        results, axes = self._results(fit.model, count, fit.features)
+        vars(self).update(results, _pending=False)
+        return fit, axes
+
+    @afresh
+    def fit(self, X: Matrix, y: Any = None) -> Self:
+        """Choose landmarks and find the components.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The data, or the square kernel matrix if precomputed; also an array on
+            disk or a Dask collection.
+        y : ignored
+            Present for compatibility.
+
+        Returns
+        -------
+        self : object
+        """
+        self._fit(self._begin(X))
+        return self
+
+    @afresh
+    def fit_transform(self, X: Matrix, y: Any = None) -> Matrix:
+        """Fit, and return the scores; in memory they come with the fit.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            As for ``fit``.
+        y : ignored
+            Present for compatibility.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components_)
+            A lazy Dask array for Dask input.
+        """
+        A = self._begin(X)
+        fit, projection = self._fit(A)
+        if not fit.is_whole or fit.features is None or not fit.features.size:
+            return self._evaluate(self._expansion, A)
+        if projection is None:
+            return np.ascontiguousarray(fit.features, A.dtype)
+        axes, offsets = projection
+        return trusted(fit.features, self.n_jobs).map_blocks(
+            lambda block: block @ axes + offsets, like=axes[:0].astype(A.dtype)
+        )
+
+    @atomic
+    def partial_fit(self, X: Matrix, y: Any = None) -> Self:
+        """Learn from a batch, exchanging landmarks within the budget.
+
+        Rows that the landmarks represent badly compete with them, and those that
+        explain least of all the data so far are dropped. Earlier rows are known only
+        through their projections, so outputs of different times do not compare.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            A batch of any size.
+        y : ignored
+            Present for compatibility.
+
+        Returns
+        -------
+        self : object
+        """
+        A = self._begin(X)
+        if self._is_precomputed():
+            self._fit(A)
+            return self
+        self._update(stream=update(self._state["stream"], Batch(A), self.verbose))
+        self._defer()
+        return self
+
+    def _finalize(self) -> dict[str, Any]:
+        model = current_model(self._state["stream"], self.n_jobs)
+        return self._results(model, self.n_components, None)[0]
+
+    def _results(
+        self, model: Model, count: int | None, features: Array | None
+    ) -> tuple[dict[str, Any], tuple[Array, Array] | None]:
+        """Return the deferred attributes, and the axes and offsets unless a map."""
+        stream, values = self._state["stream"], model.save()
+        if stream["plan"]["rough"] and len(model.triangle):
+            expansion, projection = model.feature_map(), None
+        else:
+            values, *found = principal_axes(model, count, self.center, features)  # type: ignore[assignment]
+            projection = found[0], found[1]
+            expansion = model.expansion(*projection)
+        self._warn_if_inaccurate(model)
+        preimage = None
+        if self.fit_inverse_transform:
+            sample = self._state["sample"]
+            preimage = fit_preimage(expansion, sample, stream, self.alpha, self.n_jobs)
+        return self._landmark_attributes(model) | {
+            "n_components_": expansion["coefficients"].shape[1],
+            "_expansion": expansion,
+            "_eigenvalues": values,
+            "_preimage": preimage,
+        }, projection
+
+    def _warn_if_inaccurate(self, model: Model) -> None:
+        summary, size = model.summary, len(model.triangle)
+        spread = float(summary.scatter.trace())
+        if (
+            self.center
+            and spread < 100 * model.rounding * summary.trace
+            and model.varies
+        ):
+            warn(
+                "The kernel is constant on X up to rounding, so the components are "
+                "lost or inexact. Centre and scale X, or raise gamma.",
+                UserWarning,
+            )
+        if self.tol and summary.error > self.tol:
+            is_full = size >= self._state["stream"]["plan"]["n_landmarks"]
+            remedy = "Raise n_landmarks or tol." if is_full else "Raise tol."
+            warn(
+                f"NystromKPCA reached a relative trace error of {summary.error:.3g} "
+                f"with {size} landmarks, not tol={self.tol:g}. {remedy}"
+            )
+
+    def transform(self, X: Matrix) -> Matrix:
+        """Project rows on the components, in one pass.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The data, or its kernel with the training rows if precomputed; also an
+            array on disk or a Dask collection.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components_)
+            A lazy Dask array for Dask input.
+        """
+        A = check_input(self, X, reset=False)
+        return self._evaluate(self._expansion, A)
+
+    @available_if(_learns_inverse)
+    def inverse_transform(self, X: Matrix) -> Matrix:
+        """Map scores back to approximate rows; needs ``fit_inverse_transform=True``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_components_)
+            Scores, as ``transform`` returns them.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features_in_)
+            A lazy Dask array for Dask input.
+        """
+        check_is_fitted(self)
+        if self._preimage is None:
+            raise NotFittedError("Fit again, now that fit_inverse_transform is True.")
+        scores = as_input(X, self.n_jobs, width=self.n_components_)
+        return self._evaluate(self._preimage, scores)

@@ -4,21 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..dtypes import Array
-from ..embeddings.counter import uniform_rows
-from ..operators import Block, as_operator
+from ..dtypes import Array, Matrix
+from ..embeddings.counter import draw_key, uniform_rows
+from ..operators import Block, Operator, as_operator
+from ..operators.base import stack_rows
 
 _STEP = 2**16
-
-
-def priorities(key: int, positions: Array) -> Array:
-    """Return a uniform number for each position; the lowest make a sample."""
-    values = np.empty(len(positions))
-    runs = np.flatnonzero(np.diff(positions, prepend=-2) != 1)
-    for first, last in zip(runs, [*runs[1:], len(positions)], strict=False):
-        start = int(positions[first])
-        values[first:last] = uniform_rows(key, start, int(last - first), 1)[:, 0]
-    return values
 
 
 def sample_positions(
@@ -50,3 +41,20 @@ def sample_positions(
         candidates, lambda *tables: lowest(np.vstack(tables)), block_rows=_STEP
     )
     return table[:, 1].astype(np.intp), table[:, 2].copy()
+
+
+def refresh_sample(
+    sample: Matrix, n_seen: int, A: Operator, size: int, key: int
+) -> Matrix:
+    """Turn a uniform sample of ``n_seen`` rows into one of those and ``A``'s."""
+    rng, n_new = np.random.default_rng(key), A.shape[0]
+    n_held = 0 if sample is None else sample.shape[0]
+    size = min(size, n_held + n_new)
+    fresh = rng.binomial(size, n_new / (n_seen + n_new))
+    fresh = int(np.clip(fresh, size - n_held, n_new))
+    if not fresh:
+        return sample
+    rows = A.take_rows(sample_positions(n_new, fresh, draw_key(rng))[0])
+    if sample is None:
+        return rows
+    return stack_rows([sample[np.sort(rng.permutation(n_held)[: size - fresh])], rows])
