@@ -1,7 +1,10 @@
 """Blocked Householder QR that takes each block of pivots from a sketch."""
 
-import functools
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -13,59 +16,130 @@ from .pivoting import completed, qr_pivots
 
 _BLOCK = 128
 _OVERSAMPLES = 16
-_STRIP = 512  # columns updated at a time
+_STRIP = 256  # columns in one task
+_MIN_THREADED_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
 class Panel:
-    """The unitary ``(I - V T V^H) diag(rotation, I)`` on the rows from ``start``."""
+    """The unitary ``(I - V T V^H) diag(rotation, I)`` on rows ``start`` onwards."""
 
     start: int
+    stop: int
     V: Array
     T: Array
     rotation: Array
 
 
 def factor(
-    work: Array,
+    matrix: Array,
     rank: int,
     rng: np.random.Generator,
     n_jobs: int | None,
     tolerance: float | None = None,
-) -> tuple[list[Panel], Array]:
-    """Triangularize the first ``rank`` pivot columns of ``work``, in place.
+) -> tuple[Array, list[Panel], Array]:
+    """Return ``Q.H @ matrix[:, order]``, the panels of Q, and ``order``.
 
-    ``work`` is in Fortran order. It stops after an earlier block if the rest has a
-    Frobenius norm within ``tolerance``. Returns the panels and the permutation.
+    The first ``rank`` columns come out triangular. It stops after an earlier block
+    if the rest has a Frobenius norm within ``tolerance``.
     """
-    n_rows, n_cols = work.shape
-    order = np.arange(n_cols)
+    n_rows, n_cols = matrix.shape
+    n_jobs = n_jobs if matrix.size >= _MIN_THREADED_ENTRIES else 1
     size = min(_BLOCK, rank) + _OVERSAMPLES
-    probes = np.asfortranarray(gaussian(rng, (n_rows, size), work.dtype))
-    sketch = adjoint(probes) @ work
-    panels = []
+    # The probes are extra columns, rotated with the others. That keeps the sketch
+    # current without inverting a panel, which may be singular.
+    both = np.empty((n_rows, n_cols + size), matrix.dtype, order="F")
+    work, probes = both[:, :n_cols], both[:, n_cols:]
+    probes[:] = gaussian(rng, probes.shape, matrix.dtype)
+    sketch = np.empty((size, n_cols), matrix.dtype, order="F")
+    order, panels = np.arange(n_cols), []
+
+    def load(strip: slice) -> None:
+        for row in range(0, n_rows, _STRIP):  # tiles keep the transposition in cache
+            work[row : row + _STRIP, strip] = matrix[row : row + _STRIP, strip]
+        sketch[:, strip] = adjoint(probes) @ work[:, strip]
+
+    def next_pivots(start: int) -> Array:
+        count = min(_BLOCK, rank - start)
+        if not count:
+            return order[:0]
+        if start:
+            done = slice(start - _BLOCK, start)
+            sketch[:, start:] -= (work[done, start:].T @ probes[done].conj()).T
+        if start + count == n_cols:  # nothing to choose
+            return np.arange(start, n_cols)
+        chosen = qr_pivots(sketch[:, start:], count)
+        return start + completed(chosen, count, np.zeros(n_cols - start))
+
     with single_threaded_blas():
+        _run([partial(load, strip) for strip in _strips(0, n_cols)], n_jobs)
+        chosen = next_pivots(0)
         for start in range(0, rank, _BLOCK):
-            stop = min(start + _BLOCK, rank)
-            rest = work[start:, start:]
-            if stop < n_cols:
-                guide = rest if len(rest) <= size else sketch[:, start:]
-                chosen = qr_pivots(guide, stop - start)
-                chosen = completed(chosen, stop - start, np.zeros(n_cols - start))
-                _bring_forward(start, start + chosen, work, sketch, order)
+            stop = start + len(chosen)
+            _bring_forward(start, chosen, work, sketch, order)
             panels.append(panel := _factor_panel(work, order, start, stop))
-            strips = [probes[start:], *_strips(work[start:, stop:], n_jobs)]
-            map_threads(functools.partial(_apply_adjoint, panel), strips, n_jobs)
-            # Rotating the probes with the matrix keeps the sketch current without
-            # inverting the panel, which may be singular.
-            sketch[:, stop:] -= adjoint(probes[start:stop]) @ work[start:stop, stop:]
+            strips = [both[start:, strip] for strip in _strips(stop, both.shape[1])]
+            weights = _run([partial(_update_top, panel, s) for s in strips], n_jobs)
+            # The next pivots need the top rows alone, so their search, which is
+            # serial, overlaps with the update of the rest.
+            updates = [
+                partial(_subtract, strip[len(chosen) :], panel.V[len(chosen) :], W)
+                for strip, W in zip(strips, weights, strict=True)
+            ]
+            chosen = _run([partial(next_pivots, stop), *updates], n_jobs)[0]
             if (
                 tolerance is not None
                 and norm(sketch[:, stop:]) <= 2 * size**0.5 * tolerance  # a cheap hint
                 and norm(column_norms(work[stop:, stop:])) <= tolerance
             ):
                 break
-    return panels, order
+    return work, panels, order
+
+
+def form_q(panels: list[Panel], n_jobs: int | None) -> Array:
+    """Return the columns of Q that the panels determine."""
+    Q = np.zeros((len(panels[0].V), panels[-1].stop), panels[0].V.dtype, order="F")
+    n_jobs = n_jobs if Q.size >= _MIN_THREADED_ENTRIES else 1
+
+    def fill(strip: slice) -> None:
+        for panel in reversed(panels):
+            start, stop = panel.start, panel.stop
+            if start < strip.stop:
+                if start >= strip.start:
+                    Q[start:stop, start:stop] = panel.rotation
+                part = Q[start:, max(start, strip.start) : strip.stop]
+                _subtract(part, panel.V, panel.T @ (adjoint(panel.V) @ part))
+
+    # The last columns meet the most panels, so they go first.
+    _run([partial(fill, strip) for strip in reversed(_strips(0, Q.shape[1]))], n_jobs)
+    return Q
+
+
+def _strips(start: int, stop: int) -> list[slice]:
+    return [slice(i, min(i + _STRIP, stop)) for i in range(start, stop, _STRIP)]
+
+
+def _run(tasks: list[Callable[[], Any]], n_jobs: int | None) -> list[Any]:
+    """Hand independent tasks of unequal length to whichever thread is free."""
+    results: list[Any] = [None] * len(tasks)
+    waiting = deque(range(len(tasks)))
+
+    def serve(_: int) -> None:
+        try:
+            while (index := _take(waiting)) is not None:
+                results[index] = tasks[index]()
+        finally:
+            waiting.clear()  # after an error or an interrupt, the others stop too
+
+    map_threads(serve, range(min(count_threads(n_jobs), len(tasks))), n_jobs)
+    return results
+
+
+def _take(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def _bring_forward(start: int, chosen: Array, *arrays: Array) -> None:
@@ -90,35 +164,16 @@ def _factor_panel(work: Array, order: Array, start: int, stop: int) -> Panel:
     work[:start, start:stop] = work[:start, start + inner]
     work[start:stop, start:stop] = triangle
     work[stop:, start:stop] = 0
-    return Panel(start, V, np.triu(T), rotation)
+    return Panel(start, stop, V, np.triu(T), rotation)
 
 
-def _strips(matrix: Array, n_jobs: int | None) -> list[Array]:
-    count = max(-(-matrix.shape[1] // _STRIP), 1)
-    if matrix.size > 2**16:
-        count += -count % count_threads(n_jobs)
-    return np.array_split(matrix, count, axis=1)
+def _update_top(panel: Panel, strip: Array) -> Array:
+    """Finish the panel's rows of a strip; return the weights of ``V`` for the rest."""
+    weights = adjoint(panel.T) @ (adjoint(panel.V) @ strip)
+    top = strip[: len(weights)]
+    top[:] = adjoint(panel.rotation) @ (top - panel.V[: len(weights)] @ weights)
+    return weights
 
 
-def _reflect(V: Array, T: Array, strip: Array) -> None:
-    weights = T @ (adjoint(V) @ strip)
+def _subtract(strip: Array, V: Array, weights: Array) -> None:
     strip -= (weights.T @ V.T).T  # so that both sides are in Fortran order
-
-
-def _apply_adjoint(panel: Panel, strip: Array) -> None:
-    _reflect(panel.V, adjoint(panel.T), strip)
-    top = strip[: len(panel.T)]
-    top[:] = adjoint(panel.rotation) @ top
-
-
-def form_q(panels: list[Panel], n_jobs: int | None) -> Array:
-    """Return the columns of Q that the panels determine."""
-    last = panels[-1]
-    Q = np.zeros((len(panels[0].V), last.start + len(last.T)), last.V.dtype, order="F")
-    with single_threaded_blas():
-        for panel in reversed(panels):
-            start, stop = panel.start, panel.start + len(panel.T)
-            Q[start:stop, start:stop] = panel.rotation
-            reflect = functools.partial(_reflect, panel.V, panel.T)
-            map_threads(reflect, _strips(Q[start:, start:], n_jobs), n_jobs)
-    return Q

@@ -10,7 +10,7 @@ from ..dense import adjoint
 from ..dtypes import Array, Matrix, Seed
 from ..operators import Operator, as_operator
 from ..persistence import public
-from .selection import Strategy, first_count, interpolation, select
+from .selection import Strategy, blas_threads, interpolation, select
 from .source import Source
 from .span import Span
 
@@ -102,9 +102,10 @@ def choose(
     rng: np.random.Generator,
 ) -> tuple[Source, Span]:
     """Sketch ``A`` and select its columns."""
-    size = strategy.sketch_size(first_count(rank, rtol))
-    source = Source(A, size, strategy.sketch, rng)
-    return source, select(source, rank, rtol, strategy)
+    size = strategy.first_size(rank, adaptive=rtol is not None)
+    with blas_threads(A, size):
+        source = Source(A, size, strategy.sketch, rng)
+        return source, select(source, rank, rtol, strategy)
 
 
 def conjugate_transpose(A: Matrix, operator: Operator) -> Operator:

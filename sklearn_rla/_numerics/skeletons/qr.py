@@ -7,7 +7,7 @@ import numpy as np
 from ..checks import as_generator, check_memory, check_option
 from ..dense import column_norms, norm, orthonormalize
 from ..dtypes import Array, Matrix, Seed
-from ..operators import Operator, as_operator
+from ..operators import Block, Operator, as_operator
 from ..persistence import public
 from . import householder
 from .interpolative import check_goal, choose, report
@@ -112,11 +112,15 @@ def _by_reflections(
         f"A dense QR factorization of shape {A.shape}",
         "Give a lower rank.",
     )
-    work = np.asfortranarray(A.toarray())
-    total = norm(column_norms(work))
+    # As one block, an array in memory is not copied twice.
+    matrix = A.reduce_blocks(
+        Block.toarray, lambda *rows: np.vstack(rows), block_rows=n_rows
+    )
+    total = norm(column_norms(matrix))
     tolerance = None if rtol is None else rtol * total
-    panels, order = householder.factor(work, rank, rng, A.n_jobs, tolerance)
-    rank = panels[-1].start + len(panels[-1].T)
+    work, panels, order = householder.factor(matrix, rank, rng, A.n_jobs, tolerance)
+    del matrix
+    rank = panels[-1].stop
     left_out = norm(column_norms(work[rank:, rank:]))
     if tolerance is not None:
         parts = np.append(column_norms(work[:rank].T), left_out)

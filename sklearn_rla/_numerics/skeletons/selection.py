@@ -1,6 +1,7 @@
 """Choosing columns, at a fixed rank or to a fixed precision."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,6 +11,8 @@ from ..checks import check_int, check_option
 from ..dense import column_norms, gaussian
 from ..dtypes import Array
 from ..embeddings.draw import KINDS
+from ..operators import Operator
+from ..threads import single_threaded_blas
 from . import householder
 from .pivoting import ROUNDING, completed, lu_pivots, qr_pivots
 from .source import Source
@@ -56,10 +59,15 @@ class Strategy:
         extra = max(count, 64) if self.n_oversamples is None else self.n_oversamples
         return count + extra
 
+    def first_size(self, rank: int, adaptive: bool) -> int:
+        """Return the rows of the first sketch; if ``adaptive``, ``rank`` is a cap."""
+        return self.sketch_size(min(rank, _FIRST_GUESS) if adaptive else rank)
 
-def first_count(rank: int, rtol: float | None) -> int:
-    """Return how many columns the first sketch has to serve."""
-    return rank if rtol is None else min(rank, _FIRST_GUESS)
+
+def blas_threads(A: Operator, size: int) -> AbstractContextManager[None]:
+    """Keep idle BLAS threads from slowing the passes, if the rest is small work."""
+    is_small = A.has_entries and size <= 2 * _MAX_UNBLOCKED
+    return single_threaded_blas() if is_small else nullcontext()
 
 
 def select(source: Source, rank: int, rtol: float | None, strategy: Strategy) -> Span:
@@ -111,13 +119,12 @@ def _pivots(source: Source, count: int, strategy: Strategy) -> Array:
         return lu_pivots(sketch, count)
     if count <= _MAX_UNBLOCKED:
         return qr_pivots(sketch, count, source.eps)
-    work = np.array(sketch, order="F")
-    return householder.factor(work, count, source.rng, source.n_jobs)[1][:count]
+    return householder.factor(sketch, count, source.rng, source.n_jobs)[2][:count]
 
 
 def _enough_pivots(source: Source, rank: int, rtol: float, strategy: Strategy) -> Array:
     """Double the sketch until it suggests that its pivots will meet ``rtol``."""
-    count = first_count(rank, rtol)
+    count = min(rank, _FIRST_GUESS)
     while True:
         pivots = _pivots(source, count, strategy)
         span = source.fit_sketch(source.sketch, pivots)

@@ -156,7 +156,7 @@ class Source:
         if A.has_entries and A.density > 0.1:
             func = functools.partial(_residual_norms, indices, X.astype(A.dtype))
             rows = max(2**20 // A.shape[1], 1)
-            outside = A.reduce_blocks(func, np.hypot, block_rows=rows) * self.scale
+            outside = A.reduce_blocks(func, _join_norms, block_rows=rows) * self.scale
         else:
             # The residual is dense, so it is only probed. The probes are independent
             # of the fit, and their scatter bounds the error of their mean.
@@ -201,3 +201,7 @@ def _join_sketches(upper: Sketched, lower: Sketched) -> Sketched:
 def _residual_norms(indices: Array, X: Array, block: Block) -> Array:
     rows = block.toarray()
     return column_norms(rows - rows[:, indices] @ X)
+
+
+def _join_norms(upper: Array, lower: Array) -> Array:
+    return np.hypot(upper, lower)

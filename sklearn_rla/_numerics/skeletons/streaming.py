@@ -1,0 +1,95 @@
+"""Column selection from a one-pass sketch, which may continue an earlier fit."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..dense import column_norms
+from ..dtypes import Array, epsilon
+from ..operators import Moments, as_operator
+from ..streams.rows import Stream, default_size, start_stream, stream_factor
+from .features import Features, first_size, select_features
+from .selection import Strategy
+from .source import Source
+from .span import Span
+
+#: The share of a column's squared norm that a sketch may lose to rounding alone.
+_ROUNDING_LOSS = 1e-10
+
+
+class Summarized(Source):
+    """A matrix known by a few rows and by the norm of what they miss of each column.
+
+    The missing parts are taken to be orthogonal to each other. That shrinks the
+    weight of a poorly seen column, and lets the error count what was not seen.
+    """
+
+    def __init__(
+        self,
+        rows: Array,
+        unseen: Array,
+        dtype: np.dtype,
+        rng: np.random.Generator,
+        n_jobs: int | None,
+    ) -> None:
+        super().__init__(as_operator(rows, n_jobs=n_jobs), len(rows), "gaussian", rng)
+        self.dtype, self.eps = dtype, epsilon(dtype)
+        self._unseen = unseen * self.scale
+        self.norms = np.hypot(self.norms, self._unseen)
+
+    def fit_sketch(self, sketch: Array, indices: Array) -> Span:
+        rest = self._unseen.copy()
+        if rest[indices].any():
+            own = np.zeros((len(indices), len(rest)))
+            own[np.arange(len(indices)), indices] = rest[indices]
+            sketch = np.vstack([sketch, own])
+            rest[indices] = 0
+        span = super().fit_sketch(sketch, indices)
+        return replace(span, outside=np.hypot(span.outside, rest))
+
+
+def start(
+    n_cols: int, wanted: int | float, strategy: Strategy, rng: np.random.Generator
+) -> Stream:
+    """Return an empty stream that is large enough for ``wanted``."""
+    size = default_size(wanted)
+    if strategy.n_oversamples is not None:
+        size = first_size(wanted, n_cols, strategy)
+    return start_stream(n_cols, size, rng, sketch=strategy.sketch)
+
+
+def stream_features(
+    stream: Stream,
+    past: dict[str, Any] | None,
+    wanted: int | float,
+    center: bool,
+    strategy: Strategy,
+    dtype: np.dtype,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> Features:
+    """Select columns of the rows that ``past`` stands for, followed by the stream's."""
+    rows, moments = stream_factor(stream, center=True)
+    whole = moments.deviation
+    lost = 1 - (column_norms(rows) / np.where(whole > 0, whole, 1.0)) ** 2
+    unseen = whole * np.sqrt(np.where(lost > _ROUNDING_LOSS, lost, 0.0))
+    parts, step, weight = [rows], moments.mean * (not center), moments.weight
+    if past is not None:
+        parts += _past_rows(past)
+        earlier = Moments(**past["moments"])
+        if center:  # each part is centred on its own mean
+            step = moments.mean - earlier.mean
+            weight = 1 / (1 / weight + 1 / earlier.weight)
+        moments = earlier.merge(moments)
+    rows = np.vstack([*parts, step * math.sqrt(weight)])
+    source = Summarized(rows, unseen, dtype, rng, n_jobs)
+    return select_features(source, moments, wanted, center, strategy)[0]
+
+
+def _past_rows(past: dict[str, Any]) -> list[Array]:
+    """Return a fit's exact projection, and a sketch of the residual that it left."""
+    sketch, indices, rows = past["sketch"], past["indices"], past["rows"]
+    X = replace(Span.of(rows), indices=indices).coefficients()
+    return [rows / past["scale"], (sketch - sketch[:, indices] @ X) / past["scale"]]
