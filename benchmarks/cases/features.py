@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.metrics.pairwise import polynomial_kernel, rbf_kernel
 
-from sklearn_rla import RandomFeatures
+from sklearn_rla import RandomFeatures, StreamingKPCA
 
 from .. import datasets
 from ..harness import Contest, case
@@ -102,3 +102,53 @@ def polynomial_small():
     X = rng.random((100, 2000))
     X = sparse.csr_matrix(X * (rng.random(X.shape) < 0.005))
     return polynomial_contest(X, 100, also_dense=True, gamma=1.0, degree=2, coef0=1)
+
+
+def streaming_contest(name, X, gamma):
+    from sklearn.decomposition import IncrementalPCA, KernelPCA
+    from sklearn.kernel_approximation import RBFSampler
+
+    rank, size = 10, 1024
+    batches = np.array_split(X, len(X) // 1000)
+
+    def ours():
+        model = StreamingKPCA(rank, gamma=gamma, n_random_features=size, random_state=0)
+        for batch in batches:
+            model.partial_fit(batch)
+        return model.eigenvalues_
+
+    def incremental():
+        sampler = RBFSampler(n_components=size, gamma=gamma, random_state=0).fit(X[:1])
+        model = IncrementalPCA(rank)
+        for batch in batches:
+            model.partial_fit(sampler.transform(batch))
+        return model.singular_values_**2
+
+    def kernel_pca():
+        model = KernelPCA(rank, kernel="rbf", gamma=gamma, eigen_solver="arpack")
+        return model.set_params(random_state=0).fit(X).eigenvalues_
+
+    exact = datasets.cached(f"{name}-eigenvalues", kernel_pca)
+    return Contest(
+        ours={"StreamingKPCA": ours},
+        peers={"RBFSampler + IncrementalPCA": incremental, "KernelPCA": kernel_pca},
+        accuracy=lambda found: {"mean eigenvalue error": abs(found / exact - 1).mean()},
+        input_bytes=X.nbytes,
+    )
+
+
+@case("features-stream", "15,000 diamonds in batches of 1,000, 10 kernel components")
+def stream():
+    return streaming_contest("features-stream", datasets.diamonds(15_000)[0], 1 / 23)
+
+
+@case("features-stream-long", "1,000,000 x 20 in one pass, 10 kernel components")
+def long_stream():
+    X = np.random.default_rng(0).standard_normal((1_000_000, 20)) * 0.9 ** np.arange(20)
+    model = StreamingKPCA(10, gamma=0.1, random_state=0)
+    return Contest(
+        ours={"StreamingKPCA": lambda: model.fit(X)},
+        peers={},
+        accuracy=lambda fitted: {"kernel error": fitted.features_.approximation_error_},
+        input_bytes=X.nbytes,
+    )

@@ -8,10 +8,16 @@ import numpy as np
 from .._numerics.checks import as_generator, check_bool, check_int, check_option
 from .._numerics.dtypes import Matrix, Seed
 from .._numerics.embeddings.counter import derive_key, draw_key
-from .._numerics.features.accuracy import Resampling, relative_error, sample_rows
+from .._numerics.features.accuracy import (
+    Resampling,
+    merge_samples,
+    relative_error,
+    sample_rows,
+)
 from .._numerics.features.maps import (
     METHODS,
     apply_map,
+    check_same_features,
     choose_method,
     draw_map,
     feature_function,
@@ -217,13 +223,8 @@ class RandomFeatures(Transformer):
         check_bool("verbose", self.verbose)
         if "_state" not in vars(self):
             self._draw(A, weights)
-        for name, value in self._settings().items():
-            if value != (drawn := self._state["settings"][name]):
-                raise ValueError(
-                    f"{name} changed from {drawn!r} to {value!r} after the features "
-                    "were drawn. Call fit to start again."
-                )
-        key = self._state["sample_key"]
+        self._check_settings()
+        key = derive_key(self._state["key"], 2)
         return Resampling.draw(key, self.n_samples_seen_, *A.shape)
 
     def _draw(self, A: Operator, weights: Any) -> None:
@@ -241,7 +242,7 @@ class RandomFeatures(Transformer):
             "settings": self._settings(),
             "kernel": kernel,
             "map": draw_map(kernel, self.method_, A.n_cols, size, rng),
-            "sample_key": derive_key(key, 2),
+            "key": key,
             "sample": None,
         }
 
@@ -253,6 +254,31 @@ class RandomFeatures(Transformer):
             items = self.kernel_params.items()
             settings["kernel_params"] = {k: np.asarray(v).tolist() for k, v in items}
         return settings
+
+    def _check_settings(self) -> None:
+        for name, value in self._settings().items():
+            if value != (drawn := self._state["settings"][name]):
+                raise ValueError(
+                    f"{name} is {value!r}, but the features were drawn with {drawn!r}. "
+                    "Set it back, or start afresh with fit or a new estimator."
+                )
+
+    def _joined(self, other: Self) -> Self:
+        """Take in the rows that another copy of the same map has seen."""
+        self._check_settings()
+        ours, theirs = self._state, other._state
+        check_same_features(
+            {**ours["kernel"], "method": self.method_},
+            {**theirs["kernel"], "method": other.method_},
+            ours["map"],
+            theirs["map"],
+        )
+        shards = [(e._state["sample"], e.n_samples_seen_) for e in (self, other)]
+        sample = merge_samples(derive_key(ours["key"], 2), *shards[0], *shards[1])
+        self._state = ours | {"sample": sample}
+        self.n_samples_seen_ += other.n_samples_seen_
+        self._defer()
+        return self
 
     def _end_batch(self, A: Operator, plan: Resampling, picked: list[Matrix]) -> None:
         self._state = {

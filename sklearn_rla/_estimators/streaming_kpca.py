@@ -1,1 +1,322 @@
-__all__: list[str] = []
+"""Kernel PCA of a stream, on random features."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from .._numerics.checks import check_bool, check_int, warn
+from .._numerics.dense import leading_signs
+from .._numerics.dtypes import Seed
+from .._numerics.embeddings.counter import derive_key
+from .._numerics.features.streaming import add_features, project_features
+from .._numerics.persistence import public
+from .._numerics.progress import Progress
+from .._numerics.streams import rows
+from .base import Transformer, afresh, atomic
+from .inputs import check_input, check_mergeable, check_weights
+from .random_features import KERNEL_PARAMETERS, RandomFeatures
+from .svd_stream import check_unchanged
+
+__all__ = ["StreamingKPCA"]
+
+_STRUCTURE = ("n_components", "n_random_features", "center", "sketch_size")
+_INPUT_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
+
+
+@public("sklearn_rla")
+class StreamingKPCA(Transformer):
+    """Kernel PCA in one pass and constant memory, for streams and their shards.
+
+    Each block of rows is mapped to :class:`~sklearn_rla.RandomFeatures`, added to the
+    sketch of :class:`~sklearn_rla.SketchySVD`, and dropped. For a given ``gamma`` the
+    result does not depend on the order of the rows or on how they are cut into
+    batches and shards, beyond rounding.
+
+    The features limit the accuracy: the leading eigenvalues have relative errors of
+    the order of ``1 / sqrt(n_random_features)``. Where the rows can be read twice,
+    :class:`~sklearn_rla.NystromKPCA` is usually far more accurate for the same cost.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+        The number of components.
+    kernel : str, default="rbf"
+        Any kernel of :class:`~sklearn_rla.RandomFeatures`.
+    gamma : float, {"scale", "median"} or None, default=None
+        The kernel's coefficient. None is ``1 / n_features``. The two rules make one
+        more pass over the first batch; shards to be merged need a number or None.
+    degree : int, default=3
+        The degree of the polynomial kernel.
+    coef0 : float, default=1
+        The constant of the polynomial kernel.
+    kernel_params : dict, default=None
+        "nu" for the Matern kernel, "coefficients" for "dot_product".
+    n_random_features : int, default=1024
+        The number of random features. Four times as many halve the error.
+    method : {"auto", "iid", "orthogonal", "qmc", "structured"}, default="auto"
+        How the features are drawn.
+    center : bool, default=True
+        Whether to centre in feature space, as ``KernelPCA`` does.
+    sketch_size : int, default=None
+        The size of the sketch; None is ``max(7 * n_components, 160)``. From a quarter
+        of ``n_random_features``, their exact scatter matrix is kept instead.
+    n_jobs : int, default=None
+        The number of threads; None uses as many as BLAS may.
+    verbose : bool, default=False
+        Whether to show progress.
+    random_state : int, RandomState, Generator or None, default=None
+        The source of the features and the sketch. Give all shards the same integer.
+
+    Attributes
+    ----------
+    eigenvalues_ : ndarray of shape (n_components,)
+        Those of the centred kernel matrix of the rows seen, as in ``KernelPCA``. A
+        component beyond its rank has eigenvalue zero, and scores zero.
+    components_ : ndarray of shape (n_components, n_random_features)
+        Orthonormal axes in the space of the features.
+    mean_ : ndarray of shape (n_random_features,)
+        The mean of the features, or zeros if ``center=False``.
+    approximation_error_ : float
+        An estimate of the share of the trace of the features' (centred) kernel matrix
+        that the components miss.
+    features_ : RandomFeatures
+        The fitted map. Its own ``approximation_error_`` tells how far its kernel
+        matrix is from the exact one on the rows seen, whatever their weights.
+    gamma_ : float
+        The coefficient in use.
+    n_samples_seen_ : int
+        The number of rows seen.
+    n_features_in_ : int
+        The number of input features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if ``X`` has names that are all strings.
+
+    See Also
+    --------
+    NystromKPCA : Kernel PCA on landmarks, for any kernel.
+
+    Notes
+    -----
+    A row costs its features and ``4 * n_random_features * sketch_size`` operations.
+    The state is the map and about ``2 * n_random_features * sketch_size`` numbers. A
+    ``ConvergenceWarning`` tells when components are lost in the error of the sketch.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn_rla import StreamingKPCA
+    >>> X, _ = load_digits(return_X_y=True)
+    >>> first, second = (StreamingKPCA(5, gamma=4e-4, random_state=0) for _ in range(2))
+    >>> both = first.partial_fit(X[:900]).merge(second.partial_fit(X[900:]))
+    >>> both.n_samples_seen_, both.transform(X).shape
+    (1797, (1797, 5))
+    """
+
+    _deferred = (
+        "eigenvalues_",
+        "components_",
+        "mean_",
+        "approximation_error_",
+        "_axes",
+    )
+
+    features_: RandomFeatures
+    _axes: dict[str, Any]
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        kernel: str = "rbf",
+        gamma: float | str | None = None,
+        degree: int = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        n_random_features: int = 1024,
+        method: str = "auto",
+        center: bool = True,
+        sketch_size: int | None = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_components = n_components
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.n_random_features = n_random_features
+        self.method = method
+        self.center = center
+        self.sketch_size = sketch_size
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @afresh
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the components of ``X`` in one pass.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data; it may be on disk or a Dask collection.
+        y : Ignored
+            Present for compatibility.
+        sample_weight : array-like of shape (n_samples,), optional
+            Non-negative weights; a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self : StreamingKPCA
+        """
+        self._add(X, sample_weight, allow_zero=False)
+        self._resolve()
+        return self
+
+    @atomic
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Add a batch of any size. If that fails or is interrupted, nothing changes.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The next rows; they may be on disk or a Dask collection.
+        y : Ignored
+            Present for compatibility.
+        sample_weight : array-like of shape (n_samples,), optional
+            Non-negative weights; a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self : StreamingKPCA
+        """
+        self._add(X, sample_weight, allow_zero=True)
+        return self
+
+    @atomic
+    def merge(self, other: Self) -> Self:
+        """Add the rows that ``other`` has seen, as one pass over both streams would.
+
+        Parameters
+        ----------
+        other : StreamingKPCA
+            A fitted estimator with the same features: the same parameters, the same
+            integer ``random_state``, and a number or None for ``gamma``. It is not
+            changed.
+
+        Returns
+        -------
+        self : StreamingKPCA
+        """
+        check_mergeable(self, other, *_STRUCTURE)
+        check_unchanged(other)
+        state = other._state
+        if self._has_seen_data():
+            check_unchanged(self)
+            features = self._own_features(self.features_)._joined(other.features_)
+            stream = rows.merge_streams(self._state["stream"], state["stream"])
+            single = self._state["single"] and state["single"]
+            state = state | {"stream": stream, "single": single}
+        else:
+            features = self._own_features(other.features_)
+            features._check_settings()
+            for name in vars(other).keys() & _INPUT_ATTRIBUTES:
+                setattr(self, name, getattr(other, name))
+        self._keep(state, features)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Project the features of ``X`` onto the components, in one pass.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The data; it may be on disk or a Dask collection.
+
+        Returns
+        -------
+        X_new : ndarray of shape (n_samples, n_components)
+            The scores, on the scale of ``KernelPCA``; lazy for Dask input.
+        """
+        A = check_input(self, X, reset=False)
+        return project_features(self.features_._state["map"], A, **self._axes)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._state["parameters"]["n_components"]
+
+    def _own_features(self, fitted: RandomFeatures | None) -> RandomFeatures:
+        """Return a map with our present parameters, which is ours to change."""
+        features = RandomFeatures() if fitted is None else copy.copy(fitted)
+        features.n_components = self.n_random_features
+        for name in (*KERNEL_PARAMETERS, "n_jobs", "random_state"):
+            setattr(features, name, getattr(self, name))
+        return features
+
+    def _add(self, X: Any, sample_weight: Any, allow_zero: bool) -> None:
+        width = check_int("n_random_features", self.n_random_features)
+        if check_int("n_components", self.n_components) > width:
+            raise ValueError(
+                f"n_components={self.n_components} is more than "
+                f"n_random_features={width}. Raise n_random_features."
+            )
+        size = rows.default_size(self.n_components)
+        if self.sketch_size is not None:
+            size = check_int("sketch_size", self.sketch_size, self.n_components)
+        for name in ("center", "verbose"):
+            check_bool(name, getattr(self, name))
+        is_first = not self._has_seen_data()
+        if not is_first:
+            check_unchanged(self)
+        A = check_input(self, X, reset=is_first)
+        weights = check_weights(sample_weight, A, allow_zero=allow_zero)
+        features = self._own_features(None if is_first else self.features_)
+        resampling = features._begin_batch(A, weights)
+        if is_first:
+            for name in vars(self).keys() & _INPUT_ATTRIBUTES:
+                setattr(features, name, getattr(self, name))
+            rng = np.random.default_rng(derive_key(features._state["key"], 3))
+            self._state = {
+                "stream": rows.start_stream(width, size, rng),
+                "parameters": {name: getattr(self, name) for name in _STRUCTURE},
+                "single": True,
+            }
+        stream, feature_map = self._state["stream"], features._state["map"]
+        with Progress(self.verbose, "StreamingKPCA", A.shape[0]) as progress:
+            stream, picked = add_features(
+                stream, feature_map, A, weights, resampling, progress
+            )
+        features._end_batch(A, resampling, picked)
+        single = self._state["single"] and A.dtype == np.float32
+        self._keep(self._state | {"stream": stream, "single": single}, features)
+
+    def _keep(self, state: dict[str, Any], features: RandomFeatures) -> None:
+        self._state, self.features_ = state, features
+        self.gamma_, self.n_samples_seen_ = features.gamma_, features.n_samples_seen_
+        self._defer()
+
+    def _finalize(self) -> dict[str, Any]:
+        stream, parameters = self._state["stream"], self._state["parameters"]
+        rank, center = parameters["n_components"], parameters["center"]
+        found = rows.stream_components(stream, rank, center)
+        if found.n_blurred:
+            warn(
+                f"The last {found.n_blurred} of {rank} components are no larger than "
+                f"the error of a sketch of size {stream['plan']['size']}, so they are "
+                "rough. A kernel that is too narrow for the data has a flat spectrum: "
+                "try gamma='scale', or raise sketch_size and n_random_features."
+            )
+        dtype = np.float32 if self._state["single"] else np.float64
+        components = found.directions * leading_signs(found.directions)[:, None]
+        mean = found.moments.mean if center else np.zeros(components.shape[1])
+        error = found.residual / (found.moments.frobenius(center) or 1.0)
+        return {
+            "eigenvalues_": (found.values**2).astype(dtype),
+            "components_": components.astype(dtype),
+            "mean_": mean.astype(dtype),
+            "approximation_error_": float(error**2),
+            "_axes": {"mean": mean, "axes": components.T * (found.values > 0)},
+        }

@@ -40,6 +40,10 @@ _FUNCTIONS = {
     "signs": sign_function,
     "series": series_function,
 }
+_REMEDIES = {
+    "gamma": "A rule such as 'scale' reads each shard's own rows; give all one number.",
+    "method": "'auto' may differ for dense and sparse rows; name a method.",
+}
 _CACHE_ENTRIES, _MAX_ENTRIES = 2**17, 2**22
 #: From this many inputs and frequencies, fast transforms beat a matrix product.
 _WIDE = 512
@@ -125,9 +129,10 @@ def feature_function(
     return _FUNCTIONS[feature_map["kind"]](feature_map, dtype)
 
 
-def _block_rows(feature_map: FeatureMap, is_dense: bool) -> int:
+def block_rows(feature_map: FeatureMap, A: Operator) -> int:
+    """Return how many rows of ``A`` to map at a time."""
     size, n_features = feature_map["size"], feature_map["n_features"]
-    longest = max(size, n_features) if is_dense else size
+    longest = max(size, round(n_features * A.density))
     terms = feature_map.get("terms")
     if terms and all("buckets" in term or not len(term["signs"]) for term in terms):
         return max(_CACHE_ENTRIES // 2 // longest, 8)  # count sketches alone
@@ -144,19 +149,37 @@ def apply_map(
     return A.map_blocks(
         lambda block: features(block.data),
         like=np.empty((0, feature_map["size"]), A.dtype),
-        block_rows=_block_rows(feature_map, A.density == 1),
+        block_rows=block_rows(feature_map, A),
         progress=progress,
     )
 
 
-def same_map(first: Any, second: Any) -> bool:
+def check_same_features(
+    ours: dict[str, Any], theirs: dict[str, Any], first: FeatureMap, second: FeatureMap
+) -> None:
+    """Refuse to merge across two maps; their kernels and methods give the reason."""
+    for name, value in ours.items():
+        if not np.array_equal(value, theirs.get(name)):
+            raise ValueError(
+                f"Cannot merge: {'kernel' if name == 'name' else name} is {value!r} "
+                f"here and {theirs.get(name)!r} in the other. "
+                + _REMEDIES.get(name, "Both need the same features.")
+            )
+    if not _same_map(first, second):
+        raise ValueError(
+            "Cannot merge: the two have different random features. Give every shard "
+            "the same integer random_state."
+        )
+
+
+def _same_map(first: Any, second: Any) -> bool:
     """Tell whether two maps, or parts of maps, agree up to rounding."""
     if isinstance(first, dict):
         return first.keys() == second.keys() and all(
-            same_map(first[key], second[key]) for key in first
+            _same_map(first[key], second[key]) for key in first
         )
     if isinstance(first, list):
-        return len(first) == len(second) and all(map(same_map, first, second))
+        return len(first) == len(second) and all(map(_same_map, first, second))
     if np.shape(first) != np.shape(second):
         return False
     if np.asarray(first).dtype.kind != "f":
