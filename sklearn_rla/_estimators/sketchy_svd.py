@@ -62,7 +62,7 @@ class SketchySVD(SVDTransformer):
         such floor, but is far less accurate unless the spectrum falls steeply.
     sketch_size : int, optional
         The number of random directions; more is more accurate. By default
-        ``max(7 * n_components, 160)``, or 400 for a share of the variance.
+        ``max(6 * n_components, 160)``, or 400 for a share of the variance.
     sketch : str, default="gaussian"
         The random maps: any kind of :func:`~sklearn_rla.linalg.make_embedding`.
     forget_factor : float, default=1.0

@@ -37,6 +37,8 @@ class Surrogate:
         Squaring hides the values below the norm of ``floor * direction``.
     blur : float
         The singular value below which the sketch cannot tell directions apart.
+    is_centered : bool
+        False if ``F`` stands for the data as it is, which then cannot be centred.
     """
 
     rows: Array
@@ -45,6 +47,7 @@ class Surrogate:
     is_below: bool = False
     floor: Array | float = 0.0
     blur: float = 0.0
+    is_centered: bool = True
 
 
 @dataclass(frozen=True)
@@ -87,11 +90,13 @@ def components(
     deviations, unit = surrogate.rows, surrogate.unit
     is_count = isinstance(n_components, Integral)
     rows = deviations
-    if not center:  # the mean joins as a row of its own, so it is never squared
-        rows = np.vstack([rows / unit, moments.mean * math.sqrt(moments.weight)])
+    offset = moments.mean * math.sqrt(moments.weight)
+    joins_mean = surrogate.is_centered and not center
+    if joins_mean:  # as a row of its own, so it is never squared
+        rows = np.vstack([rows / unit, offset])
     count = int(n_components) if is_count else len(rows)
     values, directions, rest = leading_directions(rows, count)
-    if center:
+    if not joins_mean:
         scores, lost = values, tail_norms(values, rest)
         values, missed = values / unit, lost / unit
     else:
@@ -100,6 +105,9 @@ def components(
             projection_errors(deviations, directions),
             tail_norms(values, rest),
         )
+    if not surrogate.is_centered:
+        scores = _without(scores, directions @ offset * unit)
+        lost = _without(lost, projection_errors(offset[None] * unit, directions))
     unseen = np.zeros(len(lost))
     if surrogate.unseen is not None:
         unseen = surrogate.unseen(directions)
@@ -136,7 +144,12 @@ def _add_square(length: float, square: float, unit: float) -> float:
     other = math.sqrt(abs(square)) / unit
     if square >= 0:
         return math.hypot(length, other)
-    return math.sqrt(max(length - other, 0)) * math.sqrt(length + other)
+    return float(_without(np.array(length), np.array(other)))
+
+
+def _without(whole: Array, part: Array) -> Array:
+    """Return ``sqrt(whole**2 - part**2)``, or zero."""
+    return np.sqrt(np.maximum(whole - np.abs(part), 0)) * np.sqrt(whole + np.abs(part))
 
 
 def _resolution(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..dense import adjoint, norm, orthonormalize, unit_scale
+from ..dense import adjoint, norm, orthonormalize
 from ..dtypes import Array, double_dtype, epsilon
 from ..embeddings.draw import draw_test_matrix
 from .directions import complete, leading_directions
@@ -18,26 +18,29 @@ def conditioned_test_matrix(
 
 
 def nystrom_factor(
-    test: Array, sketch: Array, rounding: float, *, noise: float | None = None
+    test: Array,
+    sketch: Array,
+    rounding: float,
+    shift: float = 0.0,
+    *,
+    noise: float | None = None,
 ) -> Array:
     """Return the rows ``F`` for which ``F^H F`` is the Nystrom approximation.
 
     Eigenvalues of the core that rounding could explain are left out, not inverted,
     so ``F`` has no more rows than the numerical rank. ``rounding`` is the relative
-    error of ``sketch``. If ``noise`` is given, as a further absolute error of the
-    core, a matrix that is visibly not positive semidefinite is refused.
+    error of ``sketch``, and ``shift`` is added to the core's diagonal. If ``noise``
+    is given, as a further absolute error of the core, a matrix that is visibly not
+    positive semidefinite is refused.
     """
-    unit = unit_scale(float(np.abs(sketch).max(initial=0)) ** 0.5)
     sketch = sketch.astype(double_dtype(sketch.dtype), copy=False)
-    if not 1e-50 < unit < 1e50:
-        noise = None if noise is None else noise * unit * unit
-        return nystrom_factor(test, sketch * unit * unit, rounding, noise=noise) / unit
     core = adjoint(test) @ sketch
-    values, vectors = np.linalg.eigh((core + adjoint(core)) / 2)
+    values, vectors = np.linalg.eigh(core / 2 + adjoint(core) / 2)
     size = np.abs(values).max()
+    values = values + shift
     if noise is not None:
         slack = max(1e-8, 300 * rounding) * size + noise
-        if norm(core - adjoint(core)) > slack * np.sqrt(len(core)):
+        if norm(core - adjoint(core)) > (slack + shift) * np.sqrt(len(core)):
             raise ValueError("The matrix must be symmetric (Hermitian), but is not.")
         if values[0] < -slack:
             raise ValueError(
@@ -45,8 +48,9 @@ def nystrom_factor(
                 "eigenvalue. Use a two-sided method, such as generalized_nystrom or "
                 "TurnstileSketch."
             )
-    # Negative eigenvalues show how large the rounding errors really were.
-    kept = values > max(4 * rounding * size, -4 * values[0])
+    # Negative eigenvalues and asymmetry show how large the errors really were.
+    skew = 0.0 if shift else norm(core - adjoint(core)) / np.sqrt(len(core))
+    kept = values > max(4 * rounding * size, -4 * values[0], 2 * skew)
     return adjoint(vectors[:, kept] / np.sqrt(values[kept])) @ adjoint(sketch)
 
 

@@ -43,7 +43,7 @@ _MAX_WAITING = 256
 def default_size(n_components: int | float) -> int:
     """Return the sketch size that brings a decaying spectrum within 0.1% of optimal."""
     return (
-        max(7 * int(n_components), 160) if isinstance(n_components, Integral) else 400
+        max(6 * int(n_components), 160) if isinstance(n_components, Integral) else 400
     )
 
 

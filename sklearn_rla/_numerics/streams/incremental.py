@@ -1,0 +1,141 @@
+"""A truncated SVD that is updated batch by batch, and carries extra directions.
+
+The state is a dictionary that is never written to. ``values`` and ``directions``
+are the spectrum kept, of the rows minus their mean if ``is_centered``; ``dropped``
+is the Frobenius norm of all that truncation has discarded; ``moments`` and
+``stored`` are the rows' statistics and the rounding of their entries.
+"""
+
+import math
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..dense import norm
+from ..dtypes import Array, epsilon
+from ..lowrank.leading import Settings
+from ..lowrank.principal import PrincipalComponents, principal_components
+from ..operators import Block, Moments, Operator, block_moments
+from ..progress import Progress
+from .components import Components, Surrogate, components, working_unit
+from .directions import leading_directions, tail_norms
+
+State: TypeAlias = dict[str, Any]
+
+#: A batch within these limits is joined whole; a larger one is first truncated.
+_MAX_ROWS = 2048
+_MAX_ENTRIES = 2**24
+
+
+def empty_state(n_cols: int) -> State:
+    """Return the state before the first row."""
+    return {
+        "values": np.zeros(0),
+        "directions": np.zeros((0, n_cols)),
+        "dropped": 0.0,
+        "moments": vars(Moments(0, 0.0, np.zeros(n_cols), np.zeros(n_cols))),
+        "is_centered": True,
+        "stored": 0.0,
+    }
+
+
+def fitted_state(found: PrincipalComponents, center: bool, dtype: np.dtype) -> State:
+    """Return the state from which a stream continues a fit."""
+    spectrum, residual = found.spectrum, found.residual
+    extra = min(norm(spectrum.values[spectrum.rank :]) / (residual or 1.0), 1.0)
+    return {
+        "values": spectrum.values,
+        "directions": np.ascontiguousarray(spectrum.vectors.T),
+        "dropped": residual * math.sqrt(1 - extra**2),
+        "moments": vars(found.moments),
+        "is_centered": center,
+        "stored": epsilon(dtype),
+    }
+
+
+def update_state(
+    state: State,
+    A: Operator,
+    weights: Any,
+    n_components: int | float,
+    settings: Settings,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> State:
+    """Return the state with the rows of ``A`` added."""
+    (n_rows, n_cols), center = A.shape, state["is_centered"]
+    is_small = n_rows <= _MAX_ROWS and n_rows * n_cols <= _MAX_ENTRIES
+    if is_small and (A.density > 0.04 or n_rows * n_cols <= _MAX_ENTRIES // 16):
+        rows, batch = _whole(A, weights, center)
+        dropped = 0.0
+        progress.update()
+    elif weights is not None and not weights.any():
+        A.validate()
+        return state
+    else:
+        wanted = (1 + n_components) / 2
+        if isinstance(n_components, Integral):
+            wanted = min(_carried(int(n_components), settings), n_rows, n_cols)
+        found = principal_components(A, weights, wanted, center, settings, rng, progress)
+        part = fitted_state(found, center, A.dtype)
+        rows = part["values"][:, None] * part["directions"]
+        batch, dropped = found.moments, part["dropped"]
+    before = Moments(**state["moments"])
+    moments = before.merge(batch)
+    pieces = [state["values"][:, None] * state["directions"], rows]
+    if center and before.weight and batch.weight:
+        share = batch.weight / moments.weight
+        pieces.append((batch.mean - before.mean) * math.sqrt(before.weight * share))
+    stacked, dropped = np.vstack(pieces), math.hypot(state["dropped"], dropped)
+    if isinstance(n_components, Integral):
+        count = _carried(int(n_components), settings)
+        values, directions, rest = leading_directions(stacked, count)
+    else:
+        values, directions, rest = leading_directions(stacked, len(stacked))
+        tails = tail_norms(values, rest)
+        allowed = math.sqrt(1 - n_components) * moments.frobenius(center=True)
+        rank = int((np.hypot(tails, dropped) > allowed).sum())
+        count = min(max(_carried(rank, settings), len(state["values"])), len(values))
+        values, directions, rest = values[:count], directions[:count].copy(), tails[count]
+    return state | {
+        "values": values,
+        "directions": directions,
+        "dropped": math.hypot(dropped, rest),
+        "moments": vars(moments),
+        "stored": max(state["stored"], epsilon(A.dtype)),
+    }
+
+
+def state_components(state: State, n_components: int | float, center: bool) -> Components:
+    """Return the leading components; their residual is an upper bound."""
+    moments = Moments(**state["moments"])
+    unit = working_unit(moments.frobenius(center=state["is_centered"]))
+    lost = (state["dropped"] * unit) ** 2
+    found = Surrogate(
+        (state["values"] * unit)[:, None] * state["directions"],
+        unit,
+        lambda directions: np.full(len(directions) + 1, lost),
+        is_centered=state["is_centered"],
+    )
+    return components(found, moments, n_components, center, state["stored"])
+
+
+def _carried(rank: int, settings: Settings) -> int:
+    """A direction just below the rank today may rise into it tomorrow."""
+    return 2 * rank + settings.n_oversamples
+
+
+def _whole(A: Operator, weights: Any, center: bool) -> tuple[Array, Moments]:
+    """Return a small batch as dense, weighted rows, and its moments; one pass."""
+    block = Block(A.take_rows(np.arange(A.shape[0])))
+    block = Block(block.toarray().astype(np.float64, copy=False))
+    weights = None if weights is None else np.asarray(weights)
+    moments = block_moments(block, weights)
+    if center and moments.count < 2:
+        return np.zeros((0, block.shape[1])), moments
+    if center:
+        block = block.centered(moments.mean)
+    if weights is not None:
+        block = block.scaled(np.sqrt(weights))
+    return block.toarray(), moments
