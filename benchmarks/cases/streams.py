@@ -1,7 +1,8 @@
 """SketchySVD and RandomizedSVD.partial_fit against IncrementalPCA."""
 
+import itertools
+
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, svds
 from sklearn.base import clone
 from sklearn.decomposition import IncrementalPCA
 
@@ -24,7 +25,7 @@ def streamed(estimator, X, batch=1000, *, first=None, repeats=1, dense=False):
     def run():
         model = clone(estimator)
         for _ in range(repeats):
-            for start, stop in zip(edges, edges[1:], strict=False):
+            for start, stop in itertools.pairwise(edges):
                 model.partial_fit(X[start:stop].toarray() if dense else X[start:stop])
         return model.singular_values_ / np.sqrt(repeats), model.components_
 

@@ -6,13 +6,21 @@ import numpy as np
 
 from .._numerics.checks import as_generator, check_bool, check_count_or_share
 from .._numerics.dtypes import Seed
+from .._numerics.embeddings.counter import draw_key
 from .._numerics.lowrank.leading import Settings
 from .._numerics.lowrank.principal import principal_components
 from .._numerics.persistence import public
 from .._numerics.progress import Progress
-from .base import afresh
+from .._numerics.streams import incremental
+from .base import afresh, atomic
 from .inputs import check_input, check_weights
 from .svd_base import SVDTransformer, svd_attributes
+from .svd_stream import (
+    check_room,
+    check_unchanged,
+    stream_attributes,
+    warn_if_share_is_short,
+)
 
 __all__ = ["RandomizedSVD"]
 
@@ -76,7 +84,8 @@ class RandomizedSVD(SVDTransformer):
         The mean variance of the directions left out, as in probabilistic PCA.
     approximation_error_ : float
         The relative Frobenius error of the reconstruction of the (centred, weighted)
-        data. After ``fit`` it is within 1% of the truth, however small it is.
+        data. After ``fit`` it is within 1% of the truth, however small it is. After
+        ``partial_fit`` it is an upper bound, and usually as close.
     n_components_ : int
         The number of components kept.
     n_iter_ : int
@@ -178,10 +187,69 @@ class RandomizedSVD(SVDTransformer):
         )
         self.n_iter_ = max(spectrum.n_passes - 1, min(self.max_iter, 1))
         self.n_samples_seen_ = A.shape[0]
-        self._state = {
-            "directions": np.ascontiguousarray(spectrum.vectors.T),
-            "values": spectrum.values,
-            "residual": found.residual,
-            "moments": vars(found.moments),
-        }
+        svd = incremental.fitted_state(found, self.center, A.dtype)
+        self._state = self._new_state(svd, rng) | {"single": A.dtype == np.float32}
         return self
+
+    @atomic
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Update the components with a batch of any size, also after ``fit``.
+
+        This is the update of ``IncrementalPCA``, but it carries ``2 * n_components +
+        n_oversamples`` directions, so it loses less at each truncation. A batch of up
+        to 2,048 rows is read once and joined exactly; a larger or a large sparse one
+        is first reduced as in ``fit``, to which alone ``tol`` applies. The result
+        depends a little on the batches; that of :class:`SketchySVD` does not.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The next rows; they may be on disk or a Dask collection.
+        y : Ignored
+            Present for compatibility.
+        sample_weight : array-like of shape (n_samples,), optional
+            Non-negative weights; a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self : RandomizedSVD
+        """
+        settings = self._check_parameters()
+        is_first = not self._has_seen_data()
+        A = check_input(self, X, reset=is_first)
+        weights = check_weights(sample_weight, A, allow_zero=True)
+        if is_first:
+            check_room(self.n_components, A.n_cols)
+            svd = incremental.empty_state(A.n_cols)
+            self._state = self._new_state(svd, as_generator(self.random_state))
+            self.n_samples_seen_, self.n_iter_ = 0, 1
+        check_unchanged(self)
+        state = self._state
+        rng = np.random.default_rng([state["key"], self.n_samples_seen_])
+        with Progress(self.verbose, "RandomizedSVD", unit="passes") as progress:
+            svd = incremental.update_state(
+                state["svd"], A, weights, self.n_components, settings, rng, progress
+            )
+        single = state["single"] and A.dtype == np.float32
+        self._state = state | {"svd": svd, "single": single}
+        self.n_samples_seen_ += A.shape[0]
+        self._defer()
+        return self
+
+    def _new_state(
+        self, svd: dict[str, Any], rng: np.random.Generator
+    ) -> dict[str, Any]:
+        parameters = {"n_components": self.n_components, "center": self.center}
+        return {
+            "svd": svd,
+            "parameters": parameters,
+            "key": draw_key(rng),
+            "single": True,
+        }
+
+    def _finalize(self) -> dict[str, Any]:
+        parameters = self._state["parameters"]
+        found = incremental.state_components(self._state["svd"], **parameters)
+        remedy = "Use larger batches, a number of components, or SketchySVD."
+        warn_if_share_is_short(found, parameters["n_components"], remedy)
+        return stream_attributes(found, self._state)

@@ -1,6 +1,5 @@
 """One-pass, mergeable truncated SVD and PCA."""
 
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +18,12 @@ from .._numerics.streams import rows
 from .base import afresh, atomic
 from .inputs import check_input, check_mergeable, check_weights
 from .svd_base import SVDTransformer
-from .svd_stream import check_room, check_unchanged, stream_attributes
+from .svd_stream import (
+    check_room,
+    check_unchanged,
+    stream_attributes,
+    warn_if_share_is_short,
+)
 
 __all__ = ["SketchySVD"]
 
@@ -256,6 +260,7 @@ class SketchySVD(SVDTransformer):
             n_features,
             size,
             as_generator(self.random_state),
+            rank=int(self.n_components) or size // 2,
             solver=self.solver,
             sketch=self.sketch,
             forget_factor=self.forget_factor,
@@ -274,12 +279,8 @@ class SketchySVD(SVDTransformer):
         found = rows.stream_components(
             stream, wanted, parameters["center"], self.n_jobs
         )
-        if not isinstance(wanted, Integral) and found.share < wanted - 1e-6:
-            warn(
-                f"A sketch of size {size} keeps {found.share:.1%} of the variance, "
-                f"short of n_components={wanted}. Raise sketch_size."
-            )
-        elif found.n_blurred:
+        is_short = warn_if_share_is_short(found, wanted, "Raise sketch_size.")
+        if found.n_blurred and not is_short:
             warn(
                 f"The last {found.n_blurred} of {len(found.values)} components are no "
                 f"larger than the error of a sketch of size {size}, so their "

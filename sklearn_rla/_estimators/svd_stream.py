@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.checks import warn
 from .._numerics.streams.components import Components
 from .base import Estimator
 from .svd_base import svd_attributes
@@ -21,11 +22,22 @@ def check_room(n_components: int | float, n_features: int) -> None:
 def check_unchanged(estimator: Estimator) -> None:
     """Refuse to go on if a parameter that shaped the state has been changed."""
     for name, before in estimator._state["parameters"].items():
-        if getattr(estimator, name) != before:
+        if (now := getattr(estimator, name)) != before:
             raise ValueError(
-                f"{name} was changed from {before!r} to {getattr(estimator, name)!r} in "
+                f"{name} was changed from {before!r} to {now!r} in "
                 "mid-stream. Set it back, or start afresh with fit or a new estimator."
             )
+
+
+def warn_if_share_is_short(found: Components, n_components: float, remedy: str) -> bool:
+    """Warn, and return True, if a share of the variance was asked for and missed."""
+    if n_components >= 1 or found.share >= n_components - 1e-6:
+        return False
+    warn(
+        f"The {len(found.values)} components that were kept hold {found.share:.1%} "
+        f"of the variance, short of n_components={n_components}. {remedy}"
+    )
+    return True
 
 
 def stream_attributes(found: Components, state: dict[str, Any]) -> dict[str, Any]:

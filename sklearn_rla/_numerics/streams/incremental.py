@@ -6,18 +6,21 @@ is the Frobenius norm of all that truncation has discarded; ``moments`` and
 ``stored`` are the rows' statistics and the rounding of their entries.
 """
 
+import dataclasses
 import math
 from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..dense import norm
+from ..dense import norm, orthonormalize
 from ..dtypes import Array, epsilon
 from ..lowrank.leading import Settings
 from ..lowrank.principal import PrincipalComponents, principal_components
-from ..operators import Block, Moments, Operator, block_moments
+from ..lowrank.residual import explicit_residual, residual_by_subtraction
+from ..operators import Block, Moments, Operator, block_moments, centered, weighted
 from ..progress import Progress
+from ..tsqr import project
 from .components import Components, Surrogate, components, working_unit
 from .directions import leading_directions, tail_norms
 
@@ -74,13 +77,9 @@ def update_state(
         A.validate()
         return state
     else:
-        wanted = (1 + n_components) / 2
-        if isinstance(n_components, Integral):
-            wanted = min(_carried(int(n_components), settings), n_rows, n_cols)
-        found = principal_components(A, weights, wanted, center, settings, rng, progress)
-        part = fitted_state(found, center, A.dtype)
-        rows = part["values"][:, None] * part["directions"]
-        batch, dropped = found.moments, part["dropped"]
+        found = _leading(A, weights, n_components, center, settings, rng, progress)
+        rows, dropped = _projected(A, weights, found, state)
+        batch = found.moments
     before = Moments(**state["moments"])
     moments = before.merge(batch)
     pieces = [state["values"][:, None] * state["directions"], rows]
@@ -97,7 +96,11 @@ def update_state(
         allowed = math.sqrt(1 - n_components) * moments.frobenius(center=True)
         rank = int((np.hypot(tails, dropped) > allowed).sum())
         count = min(max(_carried(rank, settings), len(state["values"])), len(values))
-        values, directions, rest = values[:count], directions[:count].copy(), tails[count]
+        values, directions, rest = (
+            values[:count],
+            directions[:count].copy(),
+            tails[count],
+        )
     return state | {
         "values": values,
         "directions": directions,
@@ -107,7 +110,9 @@ def update_state(
     }
 
 
-def state_components(state: State, n_components: int | float, center: bool) -> Components:
+def state_components(
+    state: State, n_components: int | float, center: bool
+) -> Components:
     """Return the leading components; their residual is an upper bound."""
     moments = Moments(**state["moments"])
     unit = working_unit(moments.frobenius(center=state["is_centered"]))
@@ -139,3 +144,41 @@ def _whole(A: Operator, weights: Any, center: bool) -> tuple[Array, Moments]:
     if weights is not None:
         block = block.scaled(np.sqrt(weights))
     return block.toarray(), moments
+
+
+def _leading(
+    A: Operator,
+    weights: Any,
+    n_components: int | float,
+    center: bool,
+    settings: Settings,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> PrincipalComponents:
+    """Return a large batch's own components, with about as many again to spare."""
+    wanted, spare = (1 + n_components) / 2, settings.n_oversamples
+    if isinstance(n_components, Integral):
+        wanted = min(int(n_components), *A.shape)
+        spare = _carried(int(n_components), settings) - wanted
+    settings = dataclasses.replace(settings, n_oversamples=spare)
+    return principal_components(A, weights, wanted, center, settings, rng, progress)
+
+
+def _projected(
+    A: Operator, weights: Any, found: PrincipalComponents, state: State
+) -> tuple[Array, float]:
+    """Return rows that stand for a large batch, and the norm that they miss.
+
+    Their Gram matrix is exact on the batch's leading directions and on the stream's,
+    which need not lead in this batch, and would otherwise lose their share of it.
+    """
+    moments, center = found.moments, state["is_centered"]
+    basis = orthonormalize(np.hstack([found.spectrum.vectors, state["directions"].T]))[
+        0
+    ]
+    A = A.astype(np.float64)
+    A = weighted(centered(A, moments.mean, moments.spread) if center else A, weights)
+    rows = project(A, lambda block: block @ basis)[1]
+    total = moments.frobenius(center)
+    missed = residual_by_subtraction(total, np.array([norm(rows)]), 0.0)
+    return rows, explicit_residual(A, basis) if missed is None else missed

@@ -26,7 +26,11 @@ class LinearSketch(Versioned):
     _sketches: dict[str, Array]
 
     def __init__(
-        self, shape: tuple[int, int], rank: int, sketch_size: int | None, dtype: DTypeLike
+        self,
+        shape: tuple[int, int],
+        rank: int,
+        sketch_size: int | None,
+        dtype: DTypeLike,
     ) -> None:
         if not isinstance(shape, tuple | list) or len(shape) != 2:
             raise TypeError(f"shape must be a pair of integers, got {shape!r}.")
@@ -123,7 +127,9 @@ class LinearSketch(Versioned):
             raise ValueError(
                 f"rows, columns and values must have one length, got shapes {shapes}."
             )
-        return self._apply(updates.of_entries(*np.broadcast_arrays(rows, columns, values)))
+        return self._apply(
+            updates.of_entries(*np.broadcast_arrays(rows, columns, values))
+        )
 
     def add_low_rank(self, left: Matrix, right: Matrix) -> Self:
         """Add ``left @ right`` without forming it; two vectors give an outer product.
@@ -139,7 +145,10 @@ class LinearSketch(Versioned):
         -------
         self
         """
-        left, right = _as_matrix(left, "left", (-1, 1)), _as_matrix(right, "right", (1, -1))
+        left, right = (
+            _as_matrix(left, "left", (-1, 1)),
+            _as_matrix(right, "right", (1, -1)),
+        )
         check_shape(left, (self.shape[0], left.shape[1]), "left")
         check_shape(right, (left.shape[1], self.shape[1]), "right")
         return self._apply(updates.of_product(left, right))
@@ -193,7 +202,9 @@ class LinearSketch(Versioned):
                     f"Cannot merge: {parameter} is {ours} here and {theirs} in the "
                     f"other {name}."
                 )
-        if not all(np.allclose(v, other._maps[k], 0, 1e-12) for k, v in self._maps.items()):
+        if not all(
+            np.allclose(v, other._maps[k], 0, 1e-12) for k, v in self._maps.items()
+        ):
             raise ValueError(
                 "Cannot merge: the sketches have different random maps. Give both "
                 "the same integer random_state."
@@ -206,7 +217,9 @@ class LinearSketch(Versioned):
         return np.asarray(self._sketches[name]) * self._factor
 
     def _check_rank(self, rank: int | None) -> int:
-        return self.rank if rank is None else check_int("rank", rank, 1, self.sketch_size)
+        return (
+            self.rank if rank is None else check_int("rank", rank, 1, self.sketch_size)
+        )
 
     def _increments(self, update: Update) -> dict[str, tuple[Index, Array]]:
         """Return the rows of each sketch that the update changes, and by how much."""
@@ -223,7 +236,9 @@ class LinearSketch(Versioned):
             increments = self._increments(update)
             for name, (rows, step) in increments.items():
                 old = self._sketches[name][rows].copy()
-                changes.append((self._sketches[name], rows, old, old + step / self._factor))
+                changes.append(
+                    (self._sketches[name], rows, old, old + step / self._factor)
+                )
         _check_range([change[3] for change in changes])
         self._rounding += epsilon(update.dtype) * norm(increments["range"][1])
         try:
@@ -249,5 +264,7 @@ def _check_range(arrays: list[Array]) -> None:
 def _as_matrix(values: Any, name: str, vector_shape: tuple[int, int]) -> Matrix:
     values = check_values(values, name)
     if values.ndim not in (1, 2):
-        raise ValueError(f"{name} must be a vector or a matrix, got shape {values.shape}.")
+        raise ValueError(
+            f"{name} must be a vector or a matrix, got shape {values.shape}."
+        )
     return values.reshape(vector_shape) if values.ndim == 1 else values

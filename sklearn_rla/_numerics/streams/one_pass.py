@@ -140,20 +140,26 @@ def generalized_nystrom(
     height = 2 * size + 1
     if sketch_size is not None:
         height = check_int("sketch_size", sketch_size, size + 1)
-    check_memory(48.0 * height * sum(operator.shape), "The sketch", "Lower sketch_size.")
+    check_memory(
+        48.0 * height * sum(operator.shape), "The sketch", "Lower sketch_size."
+    )
     both = np.hstack([test, probes]).astype(dtype)
 
     def visit(block: Block) -> tuple[list[Array], Array]:
         S = row_map(sketch, key, block.start, block.shape[0], height, dtype)
         return [block @ both], block.left_multiply(S).astype(double_dtype(dtype))
 
-    pieces, left = operator.reduce_blocks(visit, lambda a, b: (a[0] + b[0], a[1] + b[1]))
+    pieces, left = operator.reduce_blocks(
+        visit, lambda a, b: (a[0] + b[0], a[1] + b[1])
+    )
     right, probed = np.hsplit(np.vstack(pieces, dtype=test.dtype), [size])
     U, values, Vh = np.linalg.svd(left @ test, full_matrices=False)
     # Each half of the pseudoinverse meets its own sketch before they are multiplied.
     values[values <= 2 * epsilon(dtype) * values[0]] = np.inf
     U, s, Vh = svd_of_product(right @ adjoint(Vh) / values, adjoint(U) @ left)
-    return svd_result(U, s, Vh, rank, probed_error(U, s, Vh, rank, probes, probed), dtype)
+    return svd_result(
+        U, s, Vh, rank, probed_error(U, s, Vh, rank, probes, probed), dtype
+    )
 
 
 def _draw(

@@ -83,7 +83,9 @@ class PSDSketch(LinearSketch):
         self._sketches = {"range": np.zeros((n, k + N_PROBES), wide)}
 
     def _increments(self, update: Update) -> dict[str, tuple[Index, Array]]:
-        return {"range": (update.rows, update.times(self._maps["right"][update.columns]))}
+        return {
+            "range": (update.rows, update.times(self._maps["right"][update.columns]))
+        }
 
     def eigh(self, rank: int | None = None) -> NystromResult:
         """Return leading eigenpairs of the matrix as it stands; updates may follow.

@@ -87,4 +87,6 @@ def nystrom_result(
     values, U = eigenpairs(factor, max(rank, len(factor)))
     error = probed_error(U, values, adjoint(U), rank, probes, probed)
     U = U[:, :rank] * leading_signs(U[:, :rank].T)
-    return NystromResult(U.astype(dtype), values[:rank].astype(real_dtype(dtype)), error)
+    return NystromResult(
+        U.astype(dtype), values[:rank].astype(real_dtype(dtype)), error
+    )

@@ -32,7 +32,6 @@ Stream: TypeAlias = dict[str, Any]
 
 SOLVERS = ("auto", "nystrom", "three_sketch")
 
-_N_PROBES = 8
 #: Up to this width a triangular factor, which squares nothing, costs little more.
 _TRIANGLE_COLS = 64
 #: A sweep over a sketch with fewer entries takes no longer than the call itself.
@@ -52,11 +51,15 @@ def start_stream(
     size: int,
     rng: np.random.Generator,
     *,
+    rank: int = 0,
     solver: str = "auto",
     sketch: str = "gaussian",
     forget_factor: float = 1.0,
 ) -> Stream:
-    """Return an empty stream; it is exact if it has no more columns than ``size``."""
+    """Return an empty stream; it is exact if it has no more columns than ``size``.
+
+    ``rank``, if known, is the number of components whose error will be asked for.
+    """
     form = check_option("solver", solver, SOLVERS)
     size = min(check_int("sketch_size", size), n_cols)
     plan = {
@@ -76,7 +79,8 @@ def start_stream(
     if form in ("nystrom", "three_sketch"):
         test = conditioned_test_matrix(sketch, n_cols, size, rng, np.float64)
         if form == "nystrom":
-            more = draw_test_matrix("gaussian", n_cols, _N_PROBES, rng, np.float64)
+            width = _n_probes(size, rank)
+            more = draw_test_matrix("gaussian", n_cols, width, rng, np.float64)
         else:
             width = min(2 * size + 1, n_cols)
             more = conditioned_test_matrix(sketch, n_cols, width, rng, np.float64)
@@ -221,6 +225,15 @@ def _block_rows(plan: Plan, A: Operator) -> int:
         rows = min(max(2**22 // n_cols, size), 2048)
     share = -(-A.shape[0] // count_threads(A.n_jobs))
     return min(rows, max(share, 128, 2**24 // (n_cols * size)))
+
+
+def _n_probes(size: int, rank: int) -> int:
+    """Return enough probes for a standard deviation of 2.5% in the error estimate.
+
+    They measure the part of a Nystrom error that lies along the components, which
+    matters only if the sketch is not much larger than the rank.
+    """
+    return min(max(800 * rank // max(size - rank, 1) ** 2, 8), 256)
 
 
 def _copied(weights: Array | None) -> Array | None:

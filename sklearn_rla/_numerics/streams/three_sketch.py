@@ -111,7 +111,8 @@ def surrogate(plan: dict[str, Any], summary: dict[str, Any]) -> Surrogate:
     C = core_matrix(core[:, :size] @ to_basis, core[:, size:], test[:, size:].T @ P)
     rows, probed = C @ P.T, left[size:]
     predicted = probed @ test[:, :size] @ to_basis @ rows
-    blur = norm(probed - predicted) / np.sqrt(size)
+    # The error fills a square core, whose largest value is twice its typical one.
+    blur = 2 * norm(probed - predicted) / np.sqrt(size)
 
     def unseen(directions: Array) -> Array:
         # The same probes see both, so all that the sketch resolves cancels.

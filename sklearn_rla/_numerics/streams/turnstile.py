@@ -79,7 +79,9 @@ class TurnstileSketch(LinearSketch):
         rng = as_generator(random_state)
 
         def draw(length: int, size: int) -> Array:
-            return conditioned_test_matrix("gaussian", length, min(size, length), rng, wide)
+            return conditioned_test_matrix(
+                "gaussian", length, min(size, length), rng, wide
+            )
 
         probes = draw_test_matrix("gaussian", n, N_PROBES, rng, wide)
         # Each side's maps lie side by side, so that an update meets them at once.
@@ -101,7 +103,10 @@ class TurnstileSketch(LinearSketch):
             images, coimages = update.times(right), update.transpose_times(left[:, :k])
             core = left[:, k:].T @ images[:, split:]
         else:
-            images, coimages = update.times(right[:, :split]), update.transpose_times(left)
+            images, coimages = (
+                update.times(right[:, :split]),
+                update.transpose_times(left),
+            )
             core = coimages[:, k:].T @ right[:, split:]
         return {
             "range": (update.rows, images[:, :split]),
@@ -126,7 +131,10 @@ class TurnstileSketch(LinearSketch):
         rank, k = self._check_rank(rank), self.sketch_size
         sample, probed = np.hsplit(self._sketch("range"), [k])
         _, probes, right = np.hsplit(self._maps["right"], [k, k + N_PROBES])
-        Q, P = orthonormalize(sample)[0], orthonormalize(self._sketch("corange"))[0].conj()
+        Q, P = (
+            orthonormalize(sample)[0],
+            orthonormalize(self._sketch("corange"))[0].conj(),
+        )
         left = self._maps["left"][:, k:]
         C = core_matrix(left.T @ Q, self._sketch("core"), adjoint(right) @ P)
         U, s, Vh = np.linalg.svd(C)
