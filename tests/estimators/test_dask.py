@@ -72,7 +72,10 @@ def test_every_collection_is_fitted_and_transformed_lazily(estimator, form):
     model = clone(estimator).fit(collection, targets)
     with dask.config.set(scheduler=refuse_to_compute):
         lazy = output(model, collection)
-        if hasattr(model, "inverse_transform") and form == "frame":
+        inverts = getattr(
+            model, "fit_inverse_transform", hasattr(model, "inverse_transform")
+        )
+        if inverts and form == "frame":
             assert dask.is_dask_collection(model.inverse_transform(lazy))
     assert_close(lazy.compute(), output(clone(estimator).fit(X, y), X), 1e-4)
     assert hasattr(model, "feature_names_in_") == (form == "frame")
