@@ -20,6 +20,7 @@ from .._numerics.skeletons.selection import Strategy
 from .._numerics.streams.rows import update_stream
 from .base import Estimator, afresh, atomic
 from .inputs import as_input, check_input
+from .svd_stream import check_unchanged
 
 __all__ = ["RandomizedID"]
 
@@ -55,7 +56,7 @@ class RandomizedID(SelectorMixin, Estimator):
         2 in size.
     n_oversamples : int, optional
         Rows of the sketch beyond ``n_components``. By default as many again, and
-        at least 64; ``partial_fit``, which has no second look, takes more.
+        at least 64; ``partial_fit`` has no second look, and takes six times as many.
     n_iter : int, default=0
         Power iterations on the sketch in ``fit``, at one pass each.
     sketch : str, default="sparse_sign"
@@ -181,7 +182,7 @@ class RandomizedID(SelectorMixin, Estimator):
 
     def _new_state(self, A: Operator, rng: np.random.Generator) -> dict[str, Any]:
         return {
-            "fixed": {name: getattr(self, name) for name in _FIXED_IN_A_STREAM},
+            "parameters": {name: getattr(self, name) for name in _FIXED_IN_A_STREAM},
             "key": draw_key(rng),
             "dtype": A.dtype.name,
             "past": None,
@@ -193,8 +194,8 @@ class RandomizedID(SelectorMixin, Estimator):
         """Add a batch to a one-pass sketch, from which the features are chosen.
 
         The choice is made when a result is next asked for, and may change with
-        every batch. With more than about 28 features for each one kept, the
-        coefficients and the error rest on a low-rank sketch, and are approximate.
+        every batch. Narrow data is summarized exactly; otherwise the coefficients,
+        the error and a share of variance rest on a low-rank sketch.
 
         Parameters
         ----------
@@ -214,12 +215,7 @@ class RandomizedID(SelectorMixin, Estimator):
             self._state = self._new_state(A, as_generator(self.random_state))
             self.n_samples_seen_ = 0
         state = self._state
-        for name, value in state["fixed"].items():
-            if getattr(self, name) != value:
-                raise ValueError(
-                    f"{name} cannot change in mid-stream, from {value!r} to "
-                    f"{getattr(self, name)!r}. Call fit, or clone, to start again."
-                )
+        check_unchanged(self)
         stream = state["stream"] or streaming.start(
             A.shape[1], wanted, strategy, np.random.default_rng([state["key"], 0])
         )
@@ -232,7 +228,7 @@ class RandomizedID(SelectorMixin, Estimator):
         return self
 
     def _finalize(self) -> dict[str, Any]:
-        state, fixed = self._state, self._state["fixed"]
+        state, fixed = self._state, self._state["parameters"]
         found = streaming.stream_features(
             state["stream"],
             state["past"],

@@ -17,6 +17,8 @@ from tests.matrices import CountingArray, normal, with_spectrum
 solvers = pytest.mark.parametrize("solver", ["qr", "lu", "random", "strong"])
 centering = pytest.mark.parametrize("center", [False, True])
 X = with_spectrum(1500, 150, 40 / np.arange(1, 151)) + 0.1 * normal(150)
+#: Too wide for a stream to be summarized exactly.
+WIDE = with_spectrum(500, 700, 40 / np.arange(1, 301)) + 0.02 * normal(700)
 
 
 def streamed(model, data, n_batches=7):
@@ -130,10 +132,10 @@ def test_extreme_scale(learn, center, dtype, power):
 @both_ways
 @solvers
 @centering
-@pytest.mark.parametrize("n_zeros", [2, 200])
+@pytest.mark.parametrize("n_zeros", [2, 200, 700])
 def test_duplicate_zero_and_constant_columns(learn, solver, center, n_zeros):
-    a, b = normal(2, 900)
-    data = np.column_stack([a, a, b, b, np.full(900, 0.3), np.zeros((900, n_zeros))])
+    a, b = normal(2, 300)
+    data = np.column_stack([a, a, b, b, np.full(300, 0.3), np.zeros((300, n_zeros))])
     rank = 2 if center else 3
     for count in (rank, 6):
         model = RandomizedID(count, center=center, solver=solver, random_state=0)
@@ -196,7 +198,9 @@ def test_inverse_transform_checks_the_width():
 
 
 @centering
-@pytest.mark.parametrize("data", [X, load_digits().data], ids=["decaying", "digits"])
+@pytest.mark.parametrize(
+    "data", [X, WIDE, load_digits().data], ids=["narrow", "wide", "digits"]
+)
 @pytest.mark.parametrize("count", [3, 20])
 def test_a_stream_comes_close_to_fit(center, data, count):
     best = RandomizedID(count, center=center, random_state=0).fit(data)
@@ -228,9 +232,18 @@ def test_a_stream_continues_a_fit(center):
 
 
 @centering
-def test_a_stream_keeps_a_share_of_the_variance(center):
-    model = streamed(RandomizedID(0.9, center=center, random_state=0), X)
-    assert 0.9 <= r2_score(X, rebuilt(model, X), multioutput="variance_weighted") < 0.93
+@pytest.mark.parametrize("data", [X, WIDE], ids=["narrow", "wide"])
+def test_a_stream_keeps_a_share_of_the_variance(center, data):
+    model = RandomizedID(0.9, center=center, n_oversamples=20, random_state=0)
+    streamed(model, data)
+    share = r2_score(data, rebuilt(model, data), multioutput="variance_weighted")
+    assert 0.9 <= share < 0.93
+
+
+def test_a_stream_warns_of_a_share_that_its_sketch_cannot_reach():
+    model = RandomizedID(0.9, n_oversamples=0, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="raise n_oversamples"):
+        assert model.partial_fit(normal(600, 600)).approximation_error_ > 0.1**0.5
 
 
 @pytest.mark.parametrize("change", [{"center": True}, {"n_components": 100}])

@@ -144,10 +144,11 @@ def column_id(
     """Express all columns of a matrix by a few: ``A ≈ A[:, indices] @ coefficients``.
 
     The columns are chosen from a sketch, and the coefficients are their
-    least-squares fit to ``A`` itself. At a fixed rank that takes two passes and
-    about ``2 * rank`` operations for each stored entry; one more pass measures an
-    error too small to find by subtraction. Use :func:`randomized_svd` if the
-    factors need not be actual columns: its error is smaller.
+    least-squares fit to ``A`` itself. At a fixed rank that takes two passes, with
+    about ``2 * rank`` operations for each stored entry and a QR factorization of
+    the chosen columns; one more pass measures an error too small to find by
+    subtraction. Use :func:`randomized_svd` if the factors need not be actual
+    columns: its error is smaller.
 
     Parameters
     ----------

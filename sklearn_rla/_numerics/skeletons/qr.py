@@ -57,7 +57,7 @@ def pivoted_qr(
     and Gu). The factorization is as stable as Householder QR for any seed, and in
     practice the trailing blocks of ``R`` are as small as with classical pivoting.
     The diagonal of ``R`` falls within each block of 128, but may rise a little
-    between blocks. Below some 500 columns :func:`scipy.linalg.qr` is faster.
+    between blocks. Below about 1,200 columns :func:`scipy.linalg.qr` is faster.
 
     Parameters
     ----------

@@ -268,7 +268,11 @@ def test_a_very_sparse_matrix_that_is_fitted_almost_exactly():
         (column_id, {"rank": 20}, 2),
         (column_id, {"rank": 20, "method": "lu", "n_iter": 2}, 4),
         (column_id, {"rank": 20, "method": "random"}, 2),
+        (column_id, {"rank": 50, "method": "random"}, 3),
+        (column_id, {"rank": 20, "method": "strong"}, 2),
         (column_id, {"rtol": 0.2}, 2),
+        (row_id, {"rank": 20}, 4),
+        (cur, {"rank": 20}, 8),
         (two_sided_id, {"rank": 20}, 3),
     ],
 )
