@@ -91,7 +91,7 @@ def _sparse_ill_conditioned(n_rows, n_cols):
     return sparse.csr_array((values, columns, pointers), shape=(n_rows, n_cols))
 
 
-@case("lsq-sparse", "Least squares, sparse 500,000 x 1,000 at 1%, condition number 3e3")
+@case("lsq-sparse", "Least squares, sparse 500,000 x 1,000 at 1%, condition number 2e3")
 def sparse_tall():
     from scipy.sparse.linalg import LinearOperator, lsqr
 

@@ -59,6 +59,7 @@ class SketchPrecondLSQ(MultiOutputMixin, RegressorMixin, Estimator):
         ``"sketch_solve"`` is ``max(10 n, 2048)``.
     tol : float, default=None
         The backward error at which to stop. None is the machine epsilon of ``X``.
+        Without a dense factor it is at least 1e-14.
     max_iter : int, default=None
         The most passes over ``X``. None is 500, or 5,000 without a dense factor.
     n_jobs : int, default=None

@@ -64,6 +64,6 @@ def _triangularize(rows: Array, size: int) -> Array:
     NumPy's QR, unlike SciPy's, lets other threads run meanwhile.
     """
     if min(rows.shape) <= 2 * size:
-        return np.linalg.qr(rows, mode="r")[:size]
+        return np.asarray(np.linalg.qr(rows, mode="r"))[:size]
     Q, R = np.linalg.qr(rows[:, :size])
     return np.hstack([R, adjoint(Q) @ rows[:, size:]])

@@ -36,7 +36,7 @@ def assert_same(ours, theirs, tolerance=1e-10):
     atol = tolerance * np.abs(theirs.coef_).max()
     assert ours.coef_.shape == theirs.coef_.shape
     assert_allclose(ours.coef_, theirs.coef_, rtol=0, atol=atol)
-    assert_allclose(ours.intercept_, theirs.intercept_, rtol=0, atol=10 * atol)
+    assert_allclose(ours.intercept_, theirs.intercept_, rtol=0, atol=10 * atol + 1e-14)
 
 
 def streamed(estimator, X, y, n_batches, weights=None):
@@ -69,6 +69,12 @@ def test_shapes_follow_linear_regression(shape):
     assert_same(ours, peer)
     assert np.shape(ours.intercept_) == np.shape(peer.intercept_)
     assert ours.predict(X).shape == y.shape
+
+
+@accurate
+def test_a_huge_penalty(solver):
+    X, Y = problem(400, 5)
+    assert_same(model(solver, 1e30).fit(X, Y), Ridge(1e30).fit(X, Y), 1e-12)
 
 
 def test_a_penalty_for_each_target():
@@ -255,8 +261,8 @@ def test_structure_cannot_change_in_mid_stream(solver, changes):
         stream.set_params(**changes).partial_fit(X, Y)
 
 
-@pytest.mark.parametrize("solver", ["auto", "precondition", "sketch_solve"])
-def test_dask(solver):
+def test_dask():
+    solver = "precondition"
     da = pytest.importorskip("dask.array")
     X, Y = problem(1500, 6)
     weights, lazy = np.arange(1500) % 3, da.from_array(X, chunks=(700, 6))

@@ -1,6 +1,6 @@
 """Products with a drawn map: a dense array, a sparse one, or a subsampled transform."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +21,7 @@ _MIN_VECTORS = 8  # a cache line of each row, and enough for SIMD
 def multiply(S: Drawn, X: Matrix, transpose: bool = False) -> Array:
     """Return ``S @ X`` or ``S.T @ X`` as a new dense array, on this thread."""
     if isinstance(S, dict):
-        return _subsampled_product(S, X, transpose)
+        return _subsampled_product(cast("Subsampled", S), X, transpose)
     S = S.T if transpose else S
     if sparse.issparse(S) and sparse.issparse(X):
         return (S.asformat(X.format) @ X).toarray()

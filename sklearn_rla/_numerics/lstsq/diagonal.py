@@ -64,12 +64,12 @@ class _Iteration:
         problem, error = self._problem, 1.0
         while problem.n_passes < max_passes:
             gradient, residual_norms = problem.gradient(x)
-            gradient, history = self._units * gradient, []
+            history: list[tuple[Array, Array]] = []
             # A gradient of tol times either term bounds the backward error by tol.
             sizes = self.smallest * column_norms(x * self._scales) + residual_norms
             sizes = np.maximum(self.largest * sizes, np.finfo(float).tiny)
             found = self._solve(
-                gradient,
+                self._units * gradient,
                 rtol=_ONE_RUN,
                 atol=tol * sizes,
                 max_iter=max_passes - problem.n_passes,

@@ -86,13 +86,13 @@ def _solve_by_gram(
     # Short rows count here: scaling them up would hide that they are rounding errors.
     if not found or found.condition * found.scales.max() > 1e4 * found.scales.min():
         return None
-    P, x, residual = found.preconditioner, 0.0, B
-    dual = np.zeros_like(B)
+    P, residual, dual = found.preconditioner, B, np.zeros_like(B)
+    x = np.zeros((A.shape[1], B.shape[1]), B.dtype)
     for _ in range(3):
         step = P @ (adjoint(P) @ residual)
         x, dual = x + adjoint(adjoint(step) @ A), dual + step
         residual = B - A @ x - alpha * dual
-    return np.asarray(x), found
+    return x, found
 
 
 def _solve_by_qr(

@@ -165,7 +165,9 @@ def factor_rows(rows: Array, norms: Array, alpha: float, eps: float) -> Factoriz
         scaled = append_rows(None, scaled, size)
     if alpha:
         penalty = np.eye(size, scaled.shape[1]) * (alpha**0.5 / scales[kept, None])
-        scaled = append_rows(scaled, penalty, size)
+        # Reflections are accurate in the light rows only if the heavy ones come first.
+        pair = (penalty, scaled) if alpha**0.5 > norms.max() else (scaled, penalty)
+        scaled = append_rows(*pair, size)
     R, targets = scaled[:, :size], scaled[:, size:]
     if len(R) == size and (found := _from_triangle(R, targets, scales, eps)):
         return found

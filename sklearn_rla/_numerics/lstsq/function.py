@@ -63,6 +63,7 @@ def lstsq(
         ``"sketch_solve"`` is ``max(10 n, 2048)``.
     rtol : float, default=None
         The backward error at which to stop. None is the machine epsilon of ``A``.
+        Without a dense factor it is at least 1e-14.
     max_iter : int, default=None
         The most passes over ``A``. None is 500, or 5,000 without a dense factor.
     n_jobs : int, default=None

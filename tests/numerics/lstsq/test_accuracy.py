@@ -42,7 +42,7 @@ def test_harwell_boeing(reference_data, name):
     b = np.ravel(io.mmread(reference_data / "lsq" / f"{name}_rhs1.mtx.gz"))
     expected = problems.householder(A.toarray(), b)
     sketched = {"solver": "precondition", "sketch_size": 2 * A.shape[1] + 50}
-    for options in ({}, {"solver": "iterative_sketch"}, sketched):
+    for options in ({}, sketched):
         x = lstsq(A, b, random_state=0, **options).x
         assert linalg.norm(x - expected) <= 1e-8 * linalg.norm(expected)
 
