@@ -10,18 +10,19 @@ from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import LinearOperator
 
 from ..checks import warn
-from ..dense import column_norms
+from ..dense import column_norms, norm
 from ..dtypes import Array, double_dtype, epsilon
 from ..threads import single_threaded_blas
 from .black_box import BlackBox
 from .saved import SavedOperator, check_right_side
-from .stacks import adjoints
+from .stacks import adjoints, chirps
 from .tree import Tree
 
 #: The bases U and V and the diagonal blocks D of one tree level, each a stack.
 Level = tuple[Array, Array, Array]
 
 _MAX_REFINEMENTS = 5
+_N_PROBES = 4
 
 
 class Factorization(Protocol):
@@ -86,6 +87,23 @@ class HierarchicalMatrix(SavedOperator):
         other._levels = [(V, U, adjoints(D)) for U, V, D in self._levels]
         return other
 
+    def _warn_if_swamped(self, growth: float, result: str) -> None:
+        """Warn if the inverse, which grew a vector so much, magnifies ``error`` to 10%.
+
+        The scaled matrix differs from the original by about ``error`` in a typical
+        direction. A compression that missed its tolerance has had its warning.
+        """
+        if self.converged and (effect := self.error * growth) > 0.1:
+            remedy = "a lower rtol or a higher rank"
+            if self.dtype != double_dtype(self.dtype):
+                remedy = "double precision"
+            warn(
+                f"A is too ill-conditioned for a compression error of {self.error:.1e}"
+                f": {result} may have no correct digit, as a solution's relative "
+                f"residual in A is about {effect:.1e}. Compress with {remedy}.",
+                LinAlgWarning,
+            )
+
     def solve(self, b: Any) -> Array:
         """Solve ``self @ x = b`` directly.
 
@@ -107,8 +125,14 @@ class HierarchicalMatrix(SavedOperator):
         Raises
         ------
         numpy.linalg.LinAlgError
-            If the matrix is exactly singular. If it is so nearly singular that a
-            residual stays above a thousandth of ``b``, there is a ``LinAlgWarning``.
+            If the matrix is exactly singular.
+
+        Warns
+        -----
+        scipy.linalg.LinAlgWarning
+            If a residual stays above a thousandth of ``b``, or if ``error`` is
+            within ``rtol`` and yet suggests a residual above a tenth of ``b`` in the
+            original matrix.
         """
         B, like = check_right_side(b, self)
         if (factors := self._cache) is None:
@@ -135,6 +159,8 @@ class HierarchicalMatrix(SavedOperator):
                 f"relative residual is {worst:.1e}.",
                 LinAlgWarning,
             )
+        else:
+            self._warn_if_swamped(norms(X).max(initial=0), "the solution")
         x = tree.collect(X) * (sizes * self._scale)
         return x.astype(like.dtype, copy=False).reshape(like.shape)
 
@@ -147,10 +173,20 @@ class HierarchicalMatrix(SavedOperator):
             Of modulus 1, or 0 for an exactly singular matrix.
         logabsdet : float
             The natural logarithm of the determinant's absolute value.
+
+        Warns
+        -----
+        scipy.linalg.LinAlgWarning
+            If ``error`` is within ``rtol``, and yet large enough to change the
+            original matrix's smallest singular values, and so perhaps the sign.
         """
         number = complex if self.dtype.kind == "c" else float
         if (factors := self._cache) is None:
             return number(0), -math.inf
+        probes = chirps(*self._levels[0][2].shape[:2], _N_PROBES)
+        with np.errstate(over="ignore", invalid="ignore"):
+            growth = norm(factors.solve(probes)) / norm(probes)
+        self._warn_if_swamped(growth, "the determinant")
         sign: Any = factors.sign / abs(factors.sign)
         shift = self.shape[0] * math.log(self._scale)
         return number(sign), factors.log_magnitude - shift

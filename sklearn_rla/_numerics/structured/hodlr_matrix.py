@@ -13,7 +13,7 @@ from ..dense import norm
 from ..dtypes import Array
 from ..persistence import public
 from .hierarchical import Factorization, HierarchicalMatrix, Level
-from .stacks import adjoint_times, regroup
+from .stacks import adjoint_times, chirps, regroup
 from .ulv import ULV
 from .woodbury import Woodbury
 
@@ -44,8 +44,8 @@ class HODLRMatrix(HierarchicalMatrix):
     A picklable ``LinearOperator``. With ranks of at most k, storage and a product
     cost O(k n log n), and the factorization behind :meth:`solve` and
     :meth:`slogdet` costs O(k^2 n log^2 n). It uses the Woodbury identity, and
-    turns to slower unitary transformations if a trial solve shows that a diagonal
-    block is too close to singular for that.
+    turns to slower unitary transformations if a trial solve shows that the matrix or
+    a diagonal block is too close to singular for that.
 
     Attributes
     ----------
@@ -81,9 +81,13 @@ class HODLRMatrix(HierarchicalMatrix):
         U, V, D = self._levels[0]
         with contextlib.suppress(np.linalg.LinAlgError):
             factors = Woodbury((U, V, D), self.ranks, self._n_jobs)
-            chirp = np.cos(np.arange(D.shape[0] * D.shape[1], dtype=np.float64) ** 2)
-            B = self._multiply(chirp.reshape(len(D), -1, 1))
-            if norm(B - self._multiply(factors.solve(B))) < 1e-8 * norm(B):
+            X = chirps(*D.shape[:2], 1)
+            B = self._multiply(X)
+            miss = X - factors.solve(B)
+            # A small residual is not enough: the determinant is only as good as the
+            # solution, and refinement converges only as fast.
+            residual = self._multiply(miss)
+            if norm(residual) < 1e-8 * norm(B) and norm(miss) < 1e-5 * norm(X):
                 return factors
         return ULV(self._nested_levels(), self._n_jobs)
 

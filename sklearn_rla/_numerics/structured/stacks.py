@@ -29,6 +29,12 @@ def regroup(stack: Array, n_nodes: int) -> Array:
     return stack.reshape(n_nodes, n_rows, stack.shape[2])
 
 
+def chirps(n_nodes: int, size: int, n_cols: int) -> Array:
+    """Return a stack of probes with a flat spectrum, without drawing anything."""
+    steps = np.arange(n_nodes * size * n_cols, dtype=np.float64)
+    return np.cos(steps**2).reshape(n_nodes, size, n_cols)
+
+
 def swap_siblings(stack: Array) -> Array:
     """Return the stack with matrices 0 and 1, 2 and 3, ... exchanged."""
     return stack[np.arange(len(stack)) ^ 1]

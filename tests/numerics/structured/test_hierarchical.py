@@ -142,6 +142,37 @@ def test_solves_are_backward_stable_when_ill_conditioned(compress, nugget):
     assert H.slogdet()[1] == pytest.approx(np.linalg.slogdet(A)[1], abs=bound)
 
 
+@pytest.mark.parametrize("diagonal", [1e-6, 1e-7, 1e-8])
+def test_determinant_when_blocks_and_whole_are_nearly_singular(compress, diagonal):
+    A = np.eye(300, k=1) + np.eye(300, k=-1) + diagonal * np.eye(300)
+    angles = np.pi * np.arange(1, 301) / 301
+    values, top = diagonal + 2 * np.cos(angles), np.sin(angles) * np.sqrt(2 / 301)
+    A -= (values[0] - 2e-10) * np.outer(top, top)
+    values[0] = 2e-10
+    sign, logarithm = compress(A, 4, leaf_size=32, random_state=0).slogdet()
+    assert sign == np.sign(values).prod()
+    assert logarithm == pytest.approx(np.log(np.abs(values)).sum(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "nugget", "remedy"),
+    [("f8", 1e-9, "lower rtol"), ("f4", 1e-6, "double precision")],
+)
+def test_an_error_that_swamps_the_inverse_warns(compress, dtype, nugget, remedy):
+    x, b = np.linspace(0, 1, 301), normal(301)
+    A = np.exp(-200 * (x[:, None] - x) ** 2) + nugget * np.eye(301)
+    H = compress(A.astype(dtype), rtol=1e-5, leaf_size=32, random_state=0)
+    assert H.converged
+    with pytest.warns(LinAlgWarning, match=f"the solution may .* {remedy}"):
+        assert distance(A @ H.solve(b), b) > 0.1
+    with pytest.warns(LinAlgWarning, match="the determinant may"):
+        H.slogdet()
+    # Following the advice helps, and ends the warnings.
+    H = compress(A, rtol=1e-13, leaf_size=32, random_state=0)
+    assert distance(A @ H.solve(b), b) < 1e-3
+    assert_allclose(H.slogdet(), np.linalg.slogdet(A), atol=1e-3)
+
+
 def test_zero_and_singular_matrices(compress):
     H = compress(np.zeros((150, 150)), 2, leaf_size=16, random_state=0)
     assert H.error == 0

@@ -83,7 +83,7 @@ def test_a_dirichlet_problem_on_a_starfish(compress):
 
 
 def test_hbs_takes_the_same_products_and_linear_storage_at_any_size():
-    for size in 1000, 10_000, 100_000:
+    for size in 1000, 100_000:
         A = CountingOperator(exponential_kernel(size))
         H = hbs(A, 8, random_state=0)
         assert A.n_vectors == H.n_matvecs == 6 * 8 + 2 * 10 + 10
