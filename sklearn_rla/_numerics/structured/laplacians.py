@@ -60,12 +60,15 @@ def ground(A: Operator) -> Grounded:
         raise ValueError(
             f"A must be diagonally dominant, but row {at} sums to "
             f"{excess[at] / scale:g}. For a normalized Laplacian, solve with the "
-            "plain one and scale by the degrees."
+            "plain one and scale by the degrees. If the sum is rounding from single "
+            "precision, pass A as float32 or recompute its diagonal."
         )
 
     # Strong components are the same here, and spare SciPy a transposition.
     n_components, labels = connected_components(matrix, connection="strong")
     is_floating = np.bincount(labels[excess > slack], minlength=n_components) == 0
+    if A.dtype != np.float64:
+        is_floating &= ~_shifted(matrix, excess, labels)
     floating = np.where(is_floating, is_floating.cumsum() - 1, -1)[labels]
     leaks = np.where(floating < 0, np.maximum(excess, 0), 0)
     if A.dtype != np.float64:  # undo what single precision did to the row sums
@@ -82,6 +85,21 @@ def ground(A: Operator) -> Grounded:
     ends = np.append(first, tied), np.append(second, np.full_like(tied, size))
     graph = sparse.csr_array((np.append(weights, leaks[tied]), ends), (size + 1,) * 2)
     return Grounded(matrix, scale, graph, floating)
+
+
+def _shifted(matrix: Matrix, excess: Array, labels: Array) -> Array:
+    """Tell which components' rows add up to more than single precision explains.
+
+    The bound for one row grows with its length, and would hide an ordinary shift of
+    the diagonal. Over a component, random rounding averages out. The systematic kind,
+    as from adding equal weights, is measured by adding them up again.
+    """
+    diagonal, ones = matrix.diagonal(), np.ones(len(excess), np.float32)
+    weights = sparse.diags_array(diagonal) - matrix
+    drift = np.abs(weights.astype(np.float32) @ ones - weights @ ones)
+    rounding = epsilon(np.float32) * diagonal
+    scatter = np.sqrt(np.bincount(labels, np.diff(matrix.indptr) * rounding**2))
+    return np.bincount(labels, excess - 2 * (rounding + drift)) > scatter
 
 
 def _heaviest(diagonal: Array, labels: Array, n_components: int) -> Array:

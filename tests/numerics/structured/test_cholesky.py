@@ -169,6 +169,17 @@ def test_a_single_precision_laplacian_is_still_singular(scale):
     assert_allclose(x * scale, expected, atol=1e-5 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("weight", [1, 0.1, 0.7])
+def test_single_precision_tells_a_shift_from_rounding_in_long_rows(weight):
+    W = np.float32(weight) * (1 - np.eye(300, dtype=np.float32))
+    L, b = np.diag(W.cumsum(axis=1)[:, -1]) - W, centered(300)
+    with pytest.warns(ConvergenceWarning, match="does not sum to zero"):
+        x = approximate_cholesky(L, random_state=0).solve(b + 1)
+    assert_allclose(x, b / (300 * weight), rtol=1e-6)
+    A = L + np.float32(0.005 * weight) * np.eye(300, dtype=np.float32)
+    assert iterations(A, b + 1) <= 30
+
+
 def halved_duplicates(L):
     L = L.tocoo()
     ends = np.tile(L.row, 2).astype(np.int64), np.tile(L.col, 2).astype(np.int64)
