@@ -111,21 +111,30 @@ default="matern"
     rng = as_generator(random_state)
 
     # Times the roots of the weights, functions have the Euclidean inner product.
-    roots = np.sqrt(weights)[:, None]
+    # With the heavy nodes first, Householder QR keeps the digits of the light ones.
+    order = np.argsort(-weights, kind="stable")
+    places, roots = np.argsort(order), np.sqrt(weights)[:, None]
+
+    def functions(vectors: Array) -> Array:
+        return vectors[places] / roots
+
+    def on_vectors(product: Product) -> Product:
+        return lambda vectors: (roots * product(functions(vectors)))[order]
+
     samples = sample_process(
         covariance, length_scale, nu, points, weights, n_samples, rng
     )
     # Smooth samples are nearly dependent; their images would drown in rounding.
-    tests = dense.orthonormalize(roots * samples)[0]
+    tests = dense.orthonormalize((roots * samples)[order])[0]
     noise = dense.gaussian(rng, (size, _N_PROBES))
-    images = forward(np.hstack([tests, noise]) / roots)
+    images = forward(functions(np.hstack([tests, noise])))
     dtype = images.dtype
-    images, noise_images = np.hsplit(roots * images, [n_samples])
+    images, noise_images = np.hsplit((roots * images)[order], [n_samples])
     if backward is None:
-        U, s, Vh, mismatch = _self_adjoint_svd(forward, roots, tests, images)
+        U, s, Vh, mismatch = _self_adjoint_svd(on_vectors(forward), tests, images)
         n_matvecs = min(2 * n_samples, size)
     else:
-        U, s, Vh, mismatch = _general_svd(backward, roots, tests, images)
+        U, s, Vh, mismatch = _general_svd(on_vectors(backward), tests, images)
         n_matvecs = 2 * n_samples
     U, s, Vh = U[:, :rank], s[:rank], Vh[:rank]
 
@@ -142,11 +151,12 @@ default="matern"
             f"The relative error is about {error:.1e}, above rtol={rtol:g}. Raise "
             "rank, or choose a rougher covariance."
         )
-    signs = dense.leading_signs(Vh / roots.T)
+    U, Vh = functions(U), functions(Vh.T).T
+    signs = dense.leading_signs(Vh)
     return OperatorSVDResult(
-        U=(U * signs.conj() / roots).astype(dtype),
+        U=(U * signs.conj()).astype(dtype),
         s=s.astype(real_dtype(dtype)),
-        Vh=(Vh * signs[:, None] / roots.T).astype(dtype),
+        Vh=(Vh * signs[:, None]).astype(dtype),
         points=points,
         weights=weights,
         error=error,
@@ -156,17 +166,17 @@ default="matern"
 
 
 def _general_svd(
-    backward: Product, roots: Array, tests: Array, images: Array
+    backward: Product, tests: Array, images: Array
 ) -> tuple[Array, Array, Array, float]:
     """Project onto the images; also return how far ``backward`` is from an adjoint."""
     Q = dense.orthonormalize(images)[0]
-    B = dense.adjoint(roots * backward(Q / roots))
+    B = dense.adjoint(backward(Q))
     U, s, Vh = np.linalg.svd(B, full_matrices=False)
     return Q @ U, s, Vh, _relative(B @ tests - dense.adjoint(Q) @ images, images)
 
 
 def _self_adjoint_svd(
-    forward: Product, roots: Array, tests: Array, images: Array
+    forward: Product, tests: Array, images: Array
 ) -> tuple[Array, Array, Array, float]:
     """Like ``_general_svd``, but more accurate for the same work.
 
@@ -175,7 +185,7 @@ def _self_adjoint_svd(
     """
     more = _complement(tests, images)
     if more.size:
-        images = np.hstack([images, roots * forward(more / roots)])
+        images = np.hstack([images, forward(more)])
     basis = np.hstack([tests, more])
     n_known = basis.shape[1]
     basis = np.hstack([basis, _complement(basis, images)])
@@ -208,6 +218,8 @@ def _check_quadrature(points: Any, weights: Any) -> tuple[Array, Array]:
         order = np.argsort(points[:, 0])
         weights = np.empty(len(points))
         weights[order] = np.convolve(np.diff(points[order, 0]), [0.5, 0.5])
+    if np.iscomplexobj(weights):
+        raise TypeError("weights must be real; put a complex factor into A.")
     weights = np.array(weights, np.float64)
     if weights.shape != (len(points),):
         raise ValueError(

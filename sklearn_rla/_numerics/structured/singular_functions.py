@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline, RBFInterpolator
 
+from ..checks import warn
 from ..dense import adjoint
 from ..dtypes import Array
 from ..persistence import public
@@ -20,7 +21,8 @@ class OperatorSVDResult:
     """The result of :func:`operator_svd`: the kernel ``sum(s * u(x) * conj(v(y)))``.
 
     Off the grid, the functions are interpolated: by cubic splines on an interval,
-    and by cubic polyharmonic splines in more dimensions.
+    and by cubic polyharmonic splines in more dimensions. There is a ``UserWarning``
+    for points well outside the box around the grid, where splines mean nothing.
 
     Attributes
     ----------
@@ -108,12 +110,22 @@ def _interpolate(points: Array, values: Array, at: Any) -> Array:
             f"Expected finite points with {n_dimensions} coordinate(s) each, got an "
             f"array of shape {at.shape}."
         )
-    if n_dimensions == 1:
+    # A quadrature rule stops short of the boundary by less than its widest gap.
+    low, high = points.min(axis=0), points.max(axis=0)
+    gap = np.diff(np.sort(points, axis=0), axis=0).max(axis=0)
+    varies = gap > 0  # the others would make the interpolation singular
+    if ((at < low - gap) | (at > high + gap))[:, varies].any():
+        warn(
+            f"Some points are outside the grid, which runs from {low} to {high}; the "
+            "singular functions are not known there.",
+            UserWarning,
+        )
+    points, at = points[:, varies], at[:, varies]
+    if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         return CubicSpline(points[order, 0], values[order])(at[:, 0])
     # Mixed units would otherwise decide which points count as neighbors.
     low, extent = points.min(axis=0), np.ptp(points, axis=0)
-    extent[extent == 0] = 1
     spline = RBFInterpolator(
         (points - low) / extent,
         np.ascontiguousarray(values),

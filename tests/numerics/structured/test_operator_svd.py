@@ -110,6 +110,28 @@ def test_two_dimensions(side):
         result.left(np.ones((4, 3)))
 
 
+@pytest.mark.parametrize("as_callable", [False, True])
+def test_weights_over_a_hundred_orders(as_callable):
+    x, weights = np.polynomial.hermite.hermgauss(200)
+    kernel, at = RBF(2.0), np.linspace(-1, 1, 9)[:, None]
+    A = kernel(x[:, None]) * weights
+    options = {"points": x, "weights": weights, "random_state": 0}
+    result = operator_svd(A.dot if as_callable else A, 8, **options)
+    assert_allclose(result.kernel(at, at), kernel(at), atol=1e-5)
+    # By Cauchy-Schwarz, at every node: s |u(x)| is at most the norm of K(x, .).
+    assert np.abs(result.U * result.s).max() < np.pi**0.25
+
+
+def test_a_constant_coordinate_and_points_outside_the_grid():
+    x, weights = gauss(80)
+    options = {"points": np.c_[x, 0 * x], "weights": weights, "random_state": 0}
+    result = operator_svd(green(x, x) * weights, 3, **options)
+    values = result.left([[0, 0], [0.5, 0], [1, 0]])[:, 0]
+    assert_allclose(values, [0, np.sqrt(2), 0], atol=1e-3)
+    with pytest.warns(UserWarning, match="outside the grid"):
+        result.left([[1.1, 0]])
+
+
 def test_the_error_estimate_and_its_warning():
     x, tail = np.linspace(0, 1, 200), np.arange(1.0, 199) ** -4
     with pytest.warns(ConvergenceWarning, match="above rtol"):
@@ -160,6 +182,7 @@ def test_samples_have_the_named_covariance(nu):
         ({"points": np.eye(5)}, ValueError, "weights must be given"),
         ({"weights": np.ones(4)}, ValueError, "weights must have shape"),
         ({"weights": np.zeros(5)}, ValueError, "positive"),
+        ({"weights": np.full(5, 1j)}, TypeError, "weights must be real"),
         ({"covariance": "rbf"}, ValueError, "covariance must be one of"),
         ({"covariance": np.eye(4)}, ValueError, "5 x 5"),
         ({"covariance": 1 - np.eye(5)}, ValueError, "positive semidefinite"),
