@@ -94,6 +94,7 @@ def kernel_ridge():
     return Contest(
         {
             "NystromKernelRidge": ours(),
+            "NystromKernelRidge(no intercept)": ours(fit_intercept=False),
             "NystromKernelRidge(full)": ours(solver="full", fit_intercept=False),
         },
         {
@@ -116,5 +117,5 @@ def million():
         {},
         lambda fitted: {"trace error": fitted.approximation_error_},
         input_bytes=X.nbytes,
-        work=_work(X, 500, 2),
+        work=_work(X, 500, 1),
     )

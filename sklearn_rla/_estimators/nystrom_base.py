@@ -135,8 +135,8 @@ class LandmarkEstimator(Estimator):
                 )
         if self._is_precomputed():
             raise ValueError(
-                "partial_fit cannot continue with a precomputed kernel, which lacks the "
-                "kernel values among the new rows. Pass the data and a kernel."
+                "partial_fit cannot continue with a precomputed kernel, which lacks "
+                "the values among the new rows. Pass the data and a kernel."
             )
         self._update(stream=self._state["stream"] | {"plan": vars(plan).copy()})
 

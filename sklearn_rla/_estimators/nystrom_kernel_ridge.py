@@ -8,15 +8,12 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from .._numerics.checks import check_bool, check_int, check_option, check_real, warn
 from .._numerics.dtypes import Array, Matrix, Seed
-from .._numerics.kernels.exact_ridge import kernel_product, solve_exactly
-from .._numerics.kernels.expansion import evaluate, make_expansion
-from .._numerics.kernels.fitting import Batch
+from .._numerics.kernels.exact_ridge import preconditioner_size, solve_on_all_rows
 from .._numerics.kernels.model import Model
-from .._numerics.kernels.pool import all_rows
+from .._numerics.kernels.passes import Batch
 from .._numerics.kernels.solvers import ridge_weights
 from .._numerics.kernels.stream import absorb, current_model, update, waiting_batch
 from .._numerics.persistence import public
-from .._numerics.progress import Progress
 from .base import afresh, atomic
 from .inputs import check_input, check_targets, check_weights
 from .nystrom_base import LANDMARK_ATTRIBUTES, N_LANDMARKS, LandmarkEstimator
@@ -38,7 +35,7 @@ class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
     landmarks. On disk or in Dask it makes two passes and holds a bounded pool of
     rows; a rule for ``gamma`` adds a pass.
 
-    ``solver="full"`` finds the exact function. It loads the rows, holds a few arrays
+    ``solver="full"`` finds the exact function. It loads the rows, holds an array
     of shape (n, m), and evaluates half the kernel matrix in each iteration.
 
     Parameters
@@ -56,7 +53,8 @@ class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
     kernel_params : dict, default=None
         Arguments of a callable kernel, or ``{"nu": 1.5}`` for ``"matern"``.
     n_landmarks : int, default=None
-        The most landmarks to use. None is 500.
+        The most landmarks to use. None is 500; for ``"full"`` it grows with the
+        rows, up to 2,000.
     landmarks : str or array-like, default="rpcholesky"
         ``"rpcholesky"``, ``"uniform"``, ``"greedy"``, ``"leverage"`` or your own
         points, as in :class:`NystromKPCA`.
@@ -213,7 +211,7 @@ class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
             stream = absorb(stream, batch, self.verbose)[0] | {"n_rows": n_rows}
         elif self._is_precomputed():
             self._update(stream=stream | {"n_rows": n_rows})
-            vars(self).update(self._solve_on_all_rows(batch), _pending=False)
+            self.__dict__.update(self._solve_on_all_rows(batch), _pending=False)
             return self
         else:
             stream = update(stream, batch, self.verbose, hold=True)
@@ -257,54 +255,36 @@ class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
             return self._solve_on_all_rows(waiting_batch(stream, self.n_jobs))
         model, alphas = current_model(stream, self.n_jobs), self._alphas()
         summary, smallest = model.summary, alphas.min()
-        is_exhausted = summary.error < 32 * model.rounding
         floor = 16 * model.rounding * summary.trace / summary.weight
-        if is_exhausted and 0 < smallest < floor:
+        if summary.error < 32 * model.rounding and 0 < smallest < floor:
             warn(
-                f"alpha={smallest:g} is below the rounding errors of the kernel, so weak "
-                "directions of X may be lost. Scale the columns of X, or raise alpha.",
+                f"alpha={smallest:g} is below the rounding errors of the kernel, so "
+                "weak directions of X may be lost. Scale its columns, or raise alpha.",
                 UserWarning,
             )
         weights, intercept = ridge_weights(model, alphas, self.fit_intercept)
         return self._results(model, model.expansion(weights, intercept), 1)
 
     def _solve_on_all_rows(self, batch: Batch) -> dict[str, Any]:
-        A, n_rows = batch.A, batch.A.shape[0]
-        targets = np.asarray(batch.targets, np.float64).reshape(n_rows, -1)
-        weights = None if batch.weights is None else np.asarray(batch.weights)
-        batch = Batch(A, None, weights)
-        fit = absorb(self._state["stream"], batch, self.verbose, whole=True)[1]
-        model, features = fit.model, fit.features
-        if not fit.is_whole or features is None:
-            features = evaluate(model.feature_map(), A.astype(np.float64))
-        if self._is_precomputed():
-            rows, product = np.empty((n_rows, 0)), A.astype(np.float64).__matmul__
-        else:
-            rows = all_rows(A)
-            product = kernel_product(model.kernel, rows, self.n_jobs)
-        with Progress(self.verbose, "Solving", unit="iterations") as progress:
-            found = solve_exactly(
-                product,
-                model,
-                np.asarray(features),
-                targets,
-                weights,
-                self._alphas(),
-                center=self.fit_intercept,
-                tol=self.tol,
-                max_iter=self.max_iter,
-                progress=progress,
-            )
+        stream = self._state["stream"]
+        if self.n_landmarks is None and isinstance(self.landmarks, str):
+            size = preconditioner_size(batch.A.shape[0])
+            stream = stream | {"plan": stream["plan"] | {"n_landmarks": size}}
+        found = solve_on_all_rows(
+            stream,
+            batch,
+            self._alphas(),
+            tol=self.tol,
+            max_iter=self.max_iter,
+            verbose=self.verbose,
+        )
         if not found.residual <= self.tol:
             warn(
-                f"NystromKernelRidge reached a relative residual of {found.residual:.3g} "
-                f"in {found.n_iter} iterations, not tol={self.tol:g}. Raise "
-                "n_landmarks, alpha or max_iter."
+                "NystromKernelRidge reached a relative residual of "
+                f"{found.residual:.3g} in {found.n_iter} iterations, not "
+                f"tol={self.tol:g}. Raise n_landmarks, alpha or max_iter."
             )
-        expansion = make_expansion(
-            model.kernel, rows, np.arange(n_rows), found.dual, found.intercept
-        )
-        return self._results(model, expansion, max(found.n_iter, 1))
+        return self._results(found.model, found.expansion, max(found.n_iter, 1))
 
     def _results(
         self, model: Model, expansion: dict[str, Any], n_iter: int

@@ -5,14 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.checks import check_bool, check_int, check_real, warn
 from .._numerics.dtypes import Array, Matrix, Seed
 from .._numerics.embeddings.counter import derive_key
-from .._numerics.kernels.fitting import Batch, Fit
+from .._numerics.kernels.fitting import Fit
 from .._numerics.kernels.model import Model
+from .._numerics.kernels.passes import Batch
 from .._numerics.kernels.pool import pool_size
 from .._numerics.kernels.preimage import fit_preimage
 from .._numerics.kernels.sampling import refresh_sample
@@ -25,12 +25,6 @@ from .inputs import as_input, check_input
 from .nystrom_base import LANDMARK_ATTRIBUTES, N_LANDMARKS, LandmarkEstimator
 
 __all__ = ["NystromKPCA"]
-
-
-def _learns_inverse(estimator: "NystromKPCA") -> bool:
-    if not estimator.fit_inverse_transform:
-        raise NotFittedError("inverse_transform needs fit_inverse_transform=True.")
-    return True
 
 
 @public("sklearn_rla")
@@ -231,7 +225,7 @@ class NystromKPCA(LandmarkEstimator, Transformer):
         self._update(stream=stream | {"n_rows": A.shape[0]})
         count = self.n_components and min(self.n_components, A.shape[0])
         results, axes = self._results(fit.model, count, fit.features)
-        vars(self).update(results, _pending=False)
+        self.__dict__.update(results, _pending=False)
         return fit, axes
 
     @afresh
@@ -372,7 +366,6 @@ class NystromKPCA(LandmarkEstimator, Transformer):
         A = check_input(self, X, reset=False)
         return self._evaluate(self._expansion, A)
 
-    @available_if(_learns_inverse)
     def inverse_transform(self, X: Matrix) -> Matrix:
         """Map scores back to approximate rows; needs ``fit_inverse_transform=True``.
 
@@ -388,6 +381,8 @@ class NystromKPCA(LandmarkEstimator, Transformer):
         """
         check_is_fitted(self)
         if self._preimage is None:
-            raise NotFittedError("Fit again, now that fit_inverse_transform is True.")
+            raise NotFittedError(
+                "inverse_transform needs a fit with fit_inverse_transform=True."
+            )
         scores = as_input(X, self.n_jobs, width=self.n_components_)
         return self._evaluate(self._preimage, scores)

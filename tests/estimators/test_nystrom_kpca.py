@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA, KernelPCA
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.gaussian_process.kernels import RationalQuadratic
 from sklearn.kernel_approximation import Nystroem
 from sklearn.kernel_ridge import KernelRidge
@@ -278,7 +278,8 @@ def test_the_preimage_is_kernel_ridge_with_the_mean_restored(form):
     centered = KernelCenterer().fit_transform(rbf_kernel(Z, gamma=0.2))
     exact = KernelRidge(alpha=0.01, kernel="precomputed").fit(centered, rows)
     assert_allclose(back, exact.predict(centered) + rows.mean(axis=0), atol=1e-6)
-    assert not hasattr(kpca(), "inverse_transform")
+    with pytest.raises(NotFittedError, match="fit_inverse_transform=True"):
+        kpca(20).fit(X).inverse_transform(Z)
 
 
 def test_the_preimage_of_a_long_sorted_stream():
@@ -351,6 +352,9 @@ def test_passes(params, passes):
 def test_dask_draws_the_pool_that_a_file_does():
     da = pytest.importorskip("dask.array")
     rows = normal(5000, 3)
-    lazy = kpca(n_landmarks=30).fit(da.from_array(rows, chunks=(700, 3)))
-    stored = kpca(n_landmarks=30).fit(CountingArray(rows))
-    assert_allclose(lazy.transform(NEW[:, :3]), stored.transform(NEW[:, :3]))
+    params = {"n_landmarks": 30, "fit_inverse_transform": True}
+    model, stored = kpca(**params), kpca(**params).fit(CountingArray(rows))
+    scores = model.fit_transform(da.from_array(rows, chunks=(700, 3)))
+    assert_allclose(scores.compute(), expected := stored.transform(rows), atol=1e-9)
+    back = model.inverse_transform(scores).compute()
+    assert_allclose(back, stored.inverse_transform(expected), atol=1e-7)

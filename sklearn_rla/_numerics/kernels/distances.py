@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from ..dense import column_norms, unit_scale
+from ..dense import column_norms, norm, unit_scale
 from ..dtypes import Array, Matrix
 
 _DENSE_ENTRIES = 2**22
@@ -87,13 +87,25 @@ class SquaredDistances:
         self._points, self._middle = points, middle(points)
         self._root, self._sign = np.sqrt(abs(factor)), -1.0 if factor < 0 else 1.0
         self._harmless = 0.0 if relative else 64.0
+        # Wide rows are dear to copy, and need no moving if zero is near enough.
+        self._in_place = (
+            points.shape[1] > 128
+            and 1e-50 < self._root < 1e50
+            and norm(self._middle) * self._root < np.sqrt(self._harmless) / 4
+        )
+        if self._in_place:
+            self._norms = factor * squared_norms(points)
+            self._products = InnerProducts(points * (-2 * factor))
+            return
         moved = minus(points, self._middle) * self._root
         norms = squared_norms(moved)[:, None]
         extended = _side_by_side(-2 * moved, np.hstack([np.ones_like(norms), norms]))
         self._products = InnerProducts(self._sign * extended)
 
     def __call__(self, rows: Matrix) -> Array:
-        if sparse.issparse(rows):
+        if self._in_place:
+            extended, norms = rows, squared_norms(rows) * self._root**2
+        elif sparse.issparse(rows):
             moved = minus(rows, self._middle) * self._root
             norms = squared_norms(moved)
             ends = np.column_stack([norms, np.ones_like(norms)])
@@ -107,6 +119,9 @@ class SquaredDistances:
         if not np.isfinite(largest := norms.max(initial=0)):
             raise ValueError("Distances between rows overflow. Rescale X or gamma.")
         values = self._products(extended)
+        if self._in_place:
+            values += self._sign * norms[:, None]
+            values += self._norms
         if largest > self._harmless:
             far = np.flatnonzero(norms > self._harmless)
             suspects = values if len(far) == len(values) else values[far]

@@ -82,18 +82,17 @@ def _matern(nu: float, z: Array) -> Array:
             z = np.minimum(z, 230)
             values *= 1 + z if nu == 1.5 else 1 + z * (1 + z / 3)
         return values
-    if nu > 3:
-        # The Bessel function overflows at high orders; this recurrence cannot.
-        order = nu - math.ceil(nu - 3)
-        lower, upper = _matern(order - 1, z), _matern(order, z)
-        squares = z * z * (z < 230) / 4
-        for _ in range(round(nu - order)):
-            lower, upper = upper, upper + lower * squares / (order * (order - 1))
-            order += 1
-        return upper
-    safe = np.clip(z, 1e-90, 230)
-    values = 2 ** (1 - nu) / math.gamma(nu) * safe**nu * special.kv(nu, safe)
-    return np.where(z > 0, np.minimum(values, 1), 1.0)
+    safe = np.clip(z, 1e-90, 1e8)
+    # The Bessel function overflows at high orders, which a recurrence reaches instead.
+    order = nu - max(math.ceil(nu - 3), 0)
+    scaled = special.kve(order, safe)
+    logs = np.log(2 ** (1 - order) / math.gamma(order) * safe**order * scaled) - safe
+    if order < nu:
+        ratio = safe * scaled / (2 * (order - 1) * special.kve(order - 1, safe))
+        for step in order + np.arange(round(nu - order)):
+            ratio = 1 + safe * safe / (4 * step * (step - 1) * ratio)
+            logs += np.log(ratio)
+    return np.where(z > 0, _exp(np.minimum(logs, 0)), 1.0)
 
 
 def manhattan(rows: Matrix, points: Matrix) -> Array:

@@ -2,40 +2,28 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ..checks import check_memory
 from ..dtypes import Array, Matrix
 from ..embeddings.counter import derive_key
-from ..operators import Block, Operator, trusted
+from ..operators import Operator
 from ..operators.base import stack_rows
 from ..progress import Progress
 from ..threads import single_threaded_blas
 from .bandwidth import fit_gamma
-from .cholesky import Factorization, invert_triangle, pivoted_cholesky, solve_rows
+from .cholesky import Factorization, pivoted_cholesky, solve_rows
 from .description import Kernel
 from .distances import in_double, middle, minus, squared_norms
-from .entries import block_diagonal, check_square, jitter
-from .evaluation import diagonal, kernel_matrix
-from .expansion import block_columns, tile_rows, times_upper
+from .entries import check_square, jitter
+from .evaluation import kernel_matrix
 from .leverage import leverage_order, weighted_order
 from .model import Model, Plan
+from .passes import Batch, summarize_factor, summarize_rows
 from .pivots import Rule, greedy_rule, ordered_rule, random_rule
 from .pool import Pool, draw_rows, entries_of, fits_whole, pool_size
 from .pruning import prune, restrict
-from .summary import Summary, summarize
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Rows with their aligned arrays. ``numbers`` is the first row's, or all rows'."""
-
-    A: Operator
-    targets: Any = None
-    weights: Any = None
-    numbers: int | Array = 0
 
 
 @dataclass(frozen=True)
@@ -90,10 +78,12 @@ def fit_landmarks(
         stride = max(A.shape[0] // max(4096, 4 * size), 1) if plan.rough else 1
         with Progress(verbose, "Summarizing", A.shape[0]) as progress:
             if whole:
-                summary = _from_factor(batch, pool, found, stride, progress)
+                summary = summarize_factor(
+                    batch, pool.entries.diagonal, found, stride, progress
+                )
             else:
                 basis = (kernel, points, indices, triangle)
-                summary = _from_rows(batch, *basis, stride, progress)
+                summary = summarize_rows(batch, *basis, stride, progress)
         has_room = len(triangle) < plan.n_landmarks and rtol > 1e-12
         if not (is_sample and has_room and summary.error > plan.tol):
             break
@@ -220,51 +210,6 @@ def _joined(
         stack_rows([past.points, points]),
         indices,
         np.vstack([above, found.triangle]),
-    )
-
-
-def _from_factor(
-    batch: Batch, pool: Pool, found: Factorization, stride: int, progress: Progress
-) -> Summary:
-    aligned = (pool.entries.diagonal, found.residual, batch.targets, batch.weights)
-    return trusted(aligned[0][:, None], batch.A.n_jobs).reduce_blocks(
-        lambda _, *pieces: summarize(*pieces, stride=stride),  # type: ignore[misc]
-        Summary.merge,
-        found.factor,
-        *aligned,
-        block_rows=2048 * stride,
-        progress=progress,
-    )
-
-
-def _from_rows(
-    batch: Batch,
-    kernel: Kernel,
-    points: Matrix,
-    indices: Array | None,
-    triangle: Array,
-    stride: int,
-    progress: Progress,
-) -> Summary:
-    columns = block_columns(kernel, points, indices)
-    whitening = np.ascontiguousarray(invert_triangle(triangle).T)
-
-    def visit(block: Block, targets: Array | None, weights: Array | None) -> Summary:
-        features = times_upper(columns(block), whitening)
-        if kernel.name == "precomputed":
-            own = block_diagonal(block)
-        else:
-            own = diagonal(kernel, block.data)
-        residual = own - squared_norms(features)
-        return summarize(features, own, residual, targets, weights, stride)
-
-    return batch.A.reduce_blocks(
-        visit,
-        Summary.merge,
-        batch.targets,
-        batch.weights,
-        block_rows=tile_rows(batch.A, 1, 2048),
-        progress=progress,
     )
 
 

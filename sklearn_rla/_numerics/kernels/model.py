@@ -63,8 +63,9 @@ class Model:
     @classmethod
     def load(cls, state: dict[str, Any]) -> "Model":
         """Rebuild what ``save`` returned."""
-        kernel, summary = Kernel(**state["kernel"]), Summary(**state["summary"])
-        return cls(**(state | {"kernel": kernel, "summary": summary}))
+        fields: dict[str, Any] = dict(state, kernel=Kernel(**state["kernel"]))
+        fields["summary"] = Summary(**state["summary"])
+        return cls(**fields)
 
     def feature_map(self) -> dict[str, Any]:
         """Return the expansion that gives the features."""

@@ -11,8 +11,9 @@ from ..operators import as_operator
 from .description import Kernel
 from .distances import as_dense, in_double
 from .expansion import evaluate
-from .fitting import Batch, fit_landmarks
+from .fitting import fit_landmarks
 from .model import Plan
+from .passes import Batch
 from .solvers import ridge_weights
 from .stream import Stream
 

@@ -27,7 +27,7 @@ def prune(triangle: Array, gram: Array, size: int) -> tuple[Array, float]:
         return vectors
 
     for step in range(count - size):
-        # Lengths found by subtraction are computed afresh before they lose their digits.
+        # Lengths found by subtraction are renewed before they lose their digits.
         stale = np.flatnonzero(kept & (lengths < 1e-4))
         if len(stale):
             fresh = duals[stale] = unit_rows(off_gone(duals[stale], step))

@@ -1,10 +1,13 @@
 """Principal components and ridge regression from a landmark model's summary."""
 
+import contextlib
+
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 
 from ..dense import leading_signs
 from ..dtypes import Array, epsilon
+from ..threads import single_threaded_blas
 from .model import Model
 
 
@@ -23,7 +26,9 @@ def principal_axes(
     values, axes = np.empty(0), np.empty((size, 0))
     if found:
         subset = (size - found, size - 1) if 4 * found < size else None
-        values, axes = eigh(scatter, subset_by_index=subset)
+        # A small problem gains less from threads than their spinning costs afterwards.
+        with single_threaded_blas() if size < 800 else contextlib.nullcontext():
+            values, axes = eigh(scatter, subset_by_index=subset, check_finite=False)
         if len(values) < found:  # bisection can fail on a cluster of equal values
             values, axes = eigh(scatter)
         values, axes = values[::-1][:found], axes[:, ::-1][:, :found]
@@ -38,7 +43,7 @@ def principal_axes(
         order = slice(None) if model.indices is None else np.argsort(model.indices)
         features = model.triangle[order]
     if len(features):
-        signs = leading_signs((features @ axes + offsets).T)
+        signs = leading_signs(axes.T @ features.T + offsets[:, None])
         axes, offsets = axes * signs, offsets * signs
     return values, axes, offsets
 
@@ -63,7 +68,9 @@ def ridge_weights(model: Model, alpha: Array, center: bool) -> tuple[Array, Arra
 def _solve(scatter: Array, cross: Array, alpha: float, noise: float) -> Array:
     if alpha > noise:
         try:
-            return cho_solve(cho_factor(scatter + alpha * np.eye(len(scatter))), cross)
+            with single_threaded_blas():
+                cholesky = cho_factor(scatter + alpha * np.eye(len(scatter)))
+                return cho_solve(cholesky, cross)
         except LinAlgError:
             pass
     values, axes = eigh(scatter)

@@ -12,8 +12,9 @@ from ..embeddings.counter import derive_key
 from ..operators import as_operator
 from ..operators.base import stack_rows
 from .description import Kernel
-from .fitting import Batch, Fit, fit_landmarks
+from .fitting import Fit, fit_landmarks
 from .model import Model, Plan
+from .passes import Batch
 
 Stream = dict[str, Any]
 

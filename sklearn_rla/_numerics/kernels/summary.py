@@ -1,6 +1,5 @@
 """All that kernel PCA and ridge regression need to know of the rows' features."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,7 +40,7 @@ class Summary:
         )
 
     def merge(self, other: "Summary") -> "Summary":
-        """Return the summary of both sets of rows; no large mean cancels."""
+        """Return the summary of both sets of rows."""
         if not (self.weight and other.weight):
             return self if self.weight else other
         share = other.weight / (self.weight + other.weight)
@@ -93,13 +92,14 @@ def summarize(
     shares = mass / (weight or 1.0)
     targets = np.empty((n_rows, 0)) if targets is None else targets.reshape(n_rows, -1)
     mean, target_mean = shares @ features, shares @ targets
-    moved, deviations = features[::stride] - mean, (targets - target_mean)[::stride]
+    sample, deviations = features[::stride], (targets - target_mean)[::stride]
     if weights is not None:
         roots = np.sqrt(weights[::stride, None])
-        moved *= roots
-        deviations *= roots
+        sample, deviations = sample * roots, deviations * roots
+    scatter, cross = sample.T @ sample, sample.T @ deviations
     if stride > 1:
-        moved *= math.sqrt(n_rows / len(moved))
+        scatter *= n_rows / len(sample)
+    # This cancels no more than the rounding of the kernel's values has already.
+    scatter -= np.outer(weight * mean, mean)
     trace, missed = float(mass @ diagonal), float(mass @ np.abs(residual))
-    scatter, cross = moved.T @ moved, moved.T @ deviations
     return Summary(weight, mean, scatter, target_mean, cross, trace, missed)

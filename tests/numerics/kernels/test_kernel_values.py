@@ -57,7 +57,10 @@ def test_matern_is_scikit_learns(nu):
 
 def test_smooth_matern_tends_to_rbf():
     kernel = check_kernel("matern", 0.3, kernel_params={"nu": 2000})
-    assert_allclose(kernel_matrix(kernel, X), definition("rbf", X, X), atol=3e-4)
+    rows = np.linspace(0, 8, 30)[:, None]
+    assert_allclose(
+        kernel_matrix(kernel, rows), definition("rbf", rows, rows), atol=3e-4
+    )
 
 
 def test_small_angles_keep_their_digits():
@@ -81,6 +84,16 @@ def test_unix_times_within_a_minute_or_years_apart(name, form, n_bursts):
     }[name]
     values = kernel_matrix(check_kernel(name, 0.1), form(times[:, None]))
     assert_allclose(values, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_wide_rows(form, offset):
+    rows = np.maximum(normal(30, 300) - 1, 0) + offset
+    rows[-2:] += 1e5
+    expected = np.exp(-0.01 * cdist(rows, rows, "sqeuclidean"))
+    values = kernel_matrix(check_kernel("rbf", 0.01), form(rows))
+    assert_allclose(values, expected, rtol=0, atol=1e-13)
 
 
 def test_a_callable_gets_its_arguments():

@@ -1,0 +1,93 @@
+"""The pass that summarizes a batch of rows on given landmarks."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..dtypes import Array, Matrix, epsilon
+from ..operators import Block, Operator, trusted
+from ..progress import Progress
+from .cholesky import Factorization, invert_triangle
+from .description import Kernel
+from .distances import squared_norms
+from .entries import block_diagonal
+from .evaluation import diagonal
+from .expansion import block_columns, tile_rows, times_upper
+from .summary import Summary, summarize
+
+_BLOCK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows with their aligned arrays. ``numbers`` is the first row's, or all rows'."""
+
+    A: Operator
+    targets: Any = None
+    weights: Any = None
+    numbers: int | Array = 0
+
+
+def summarize_factor(
+    batch: Batch, own: Array, found: Factorization, stride: int, progress: Progress
+) -> Summary:
+    """Summarize rows whose features, and kernel values with themselves, are known."""
+
+    def visit(block: Block, *pieces: Any) -> Summary:
+        features, residual, targets, weights = pieces
+        return summarize(features, block.data[:, 0], residual, targets, weights, stride)
+
+    return trusted(own[:, None], batch.A.n_jobs).reduce_blocks(
+        visit,
+        Summary.merge,
+        *(found.factor, found.residual, batch.targets, batch.weights),
+        block_rows=2 * _BLOCK_ROWS * stride,
+        progress=progress,
+    )
+
+
+def summarize_rows(
+    batch: Batch,
+    kernel: Kernel,
+    points: Matrix,
+    indices: Array | None,
+    triangle: Array,
+    stride: int,
+    progress: Progress,
+) -> Summary:
+    """Summarize the rows in one pass.
+
+    Summing the raw kernel values and changing the basis afterwards halves the work,
+    but squares the condition number. It is done where nine digits are sure to remain.
+    """
+    columns = block_columns(kernel, points, indices)
+    whitening = np.ascontiguousarray(invert_triangle(triangle).T)
+    condition = np.sum(triangle**2) * np.sum(whitening**2)
+    is_raw = kernel.is_definite and condition * epsilon(np.float64) < 1e-9
+    stride = 1 if is_raw else stride
+
+    def visit(block: Block, targets: Array | None, weights: Array | None) -> Summary:
+        if kernel.name == "precomputed":
+            own = block_diagonal(block)
+        else:
+            own = diagonal(kernel, block.data)
+        if is_raw:
+            return summarize(columns(block), own, own, targets, weights)
+        features = times_upper(columns(block), whitening)
+        residual = own - squared_norms(features)
+        return summarize(features, own, residual, targets, weights, stride)
+
+    summary = batch.A.reduce_blocks(
+        visit,
+        Summary.merge,
+        batch.targets,
+        batch.weights,
+        block_rows=tile_rows(batch.A, 1, _BLOCK_ROWS),
+        progress=progress,
+    )
+    if not is_raw:
+        return summary
+    summary = summary.projected(whitening, 0.0)
+    missed = summary.trace - float(summary.products(False)[0].trace())
+    return replace(summary, missed=max(missed, 0.0))
