@@ -28,7 +28,7 @@ selector = RandomizedID(0.9, random_state=0).set_output(transform="pandas")
 selector.fit_transform(scaled).head()
 
 # %%
-# The chosen measurements serve a classifier about as well as all of them.
+# The chosen measurements serve a classifier nearly as well as all of them.
 for name, steps in {"all": [], "chosen": [selector]}.items():
     model = make_pipeline(StandardScaler(), *steps, LogisticRegression())
     print(f"Accuracy with {name} columns: {cross_val_score(model, X, y).mean():.3f}")

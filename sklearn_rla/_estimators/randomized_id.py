@@ -29,7 +29,7 @@ _FIXED_IN_A_STREAM = ("n_components", "center", "n_oversamples", "sketch")
 
 @public("sklearn_rla")
 class RandomizedID(SelectorMixin, Estimator):
-    """Select the features from which all the others are best rebuilt.
+    """Select a few features from which all the others can be rebuilt.
 
     An unsupervised feature selector, by an interpolative decomposition
     ``X ≈ X[:, indices_] @ components_``. Unlike principal components, the output is
@@ -175,7 +175,7 @@ class RandomizedID(SelectorMixin, Estimator):
         A = check_input(self, X, reset=True)
         with Progress(self.verbose, "RandomizedID", unit="passes") as progress:
             found, past = fit_features(A, wanted, self.center, strategy, rng, progress)
-        vars(self).update(_attributes(found))
+        self.__dict__.update(_attributes(found))
         self._state = self._new_state(A, rng) | {"past": past}
         self.n_samples_seen_ = A.shape[0]
         return self

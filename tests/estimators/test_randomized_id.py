@@ -60,6 +60,17 @@ def test_the_reconstruction_is_a_regression_on_the_chosen_columns(solver, center
     assert_array_equal(linalg.qr(by_importance, pivoting=True, mode="r")[1], range(12))
 
 
+@solvers
+@pytest.mark.parametrize("wanted", [1, 5, 0.8])
+def test_rounding_does_not_choose_among_standardized_features(solver, wanted):
+    data = (X[:, :30] - X[:, :30].mean(axis=0)) / X[:, :30].std(axis=0)
+    first, *others = (
+        RandomizedID(wanted, solver=solver, random_state=0).fit(nearly).pivots_
+        for nearly in (data, *(data * (1 + 1e-14 * normal(30, seed=s)) for s in (1, 2)))
+    )
+    assert_array_equal(others, [first, first])
+
+
 def test_transform_returns_the_users_own_columns():
     pd = pytest.importorskip("pandas")
     frame = pd.DataFrame(normal(50, 4) * [3, 0.1, 9, 0.2], columns=list("wxyz"))

@@ -16,7 +16,7 @@ from .pivoting import completed, qr_pivots
 
 _BLOCK = 128
 _OVERSAMPLES = 16
-_STRIP = 256  # columns in one task
+_STRIP = 256  # columns in one task; form_q needs a multiple of _BLOCK
 _MIN_THREADED_ENTRIES = 2**17
 
 

@@ -12,6 +12,14 @@ from ..dtypes import Array, epsilon
 ROUNDING = 4.0
 
 
+def tie_breakers(count: int, eps: float) -> Array:
+    """Return column weights just below 1 that make the first of equal columns win.
+
+    Standardized columns all tie, and rounding must not be what chooses among them.
+    """
+    return 1 - math.sqrt(eps) * np.arange(count) / count
+
+
 def qr_pivots(matrix: Array, count: int, eps: float | None = None) -> Array:
     """Return the first ``count`` pivots of column-pivoted QR, or fewer at the rank.
 
@@ -24,9 +32,10 @@ def qr_pivots(matrix: Array, count: int, eps: float | None = None) -> Array:
     # Scaled in two steps, as the factor for subnormal numbers would overflow.
     root = unit_scale(math.sqrt(peak))
     residual = np.multiply(matrix.T, root, order="C")
-    residual *= root
+    eps = eps or epsilon(matrix.dtype)
+    residual *= root * tie_breakers(len(residual), eps)[:, None]
     squares = _row_squares(residual)
-    noise = squares * (ROUNDING * (eps or epsilon(matrix.dtype))) ** 2
+    noise = squares * (ROUNDING * eps) ** 2
     pivots: list[int] = []
     while len(pivots) < count and squares.any():
         chosen, basis = _panel(residual, squares, count - len(pivots))
@@ -73,9 +82,9 @@ def _panel(vectors: Array, squares: Array, count: int) -> tuple[list[int], Array
     return chosen, basis[: len(chosen)]
 
 
-def lu_pivots(matrix: Array, count: int) -> Array:
+def lu_pivots(matrix: Array, count: int, eps: float) -> Array:
     """Return the columns that partial pivoting picks in the first ``count`` rows."""
-    tall = matrix[:count].T
+    tall = (matrix[:count] * tie_breakers(matrix.shape[1], eps)).T
     (getrf,) = linalg.get_lapack_funcs(["getrf"], [tall])
     swaps = getrf(tall)[1]
     order = np.arange(len(tall))
@@ -88,6 +97,8 @@ def completed(pivots: Array, count: int, norms: Array) -> Array:
     """Fill ``pivots`` up to ``count`` with the longest of the other columns."""
     if len(pivots) >= count:
         return pivots
-    order = np.argsort(-norms, kind="stable")
+    order = np.argsort(
+        -norms * tie_breakers(len(norms), epsilon(np.float32)), kind="stable"
+    )
     others = order[~np.isin(order, pivots)]
     return np.concatenate([pivots, others[: count - len(pivots)]])

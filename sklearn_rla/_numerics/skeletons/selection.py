@@ -116,7 +116,7 @@ def _pivots(source: Source, count: int, strategy: Strategy) -> Array:
         sketch = source.sharpen(sketch)
     count = min(count, *sketch.shape)
     if strategy.method == "lu":
-        return lu_pivots(sketch, count)
+        return lu_pivots(sketch, count, source.eps)
     if count <= _MAX_UNBLOCKED:
         return qr_pivots(sketch, count, source.eps)
     return householder.factor(sketch, count, source.rng, source.n_jobs)[2][:count]

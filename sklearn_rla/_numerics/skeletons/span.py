@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ..dense import adjoint, column_norms, norm
 from ..dtypes import Array, epsilon
-from .pivoting import ROUNDING
+from .pivoting import ROUNDING, tie_breakers
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ class Span:
         while True:
             if not len(indices):
                 return replace(self.truncate(0), indices=indices)
-            columns = self.rows[:, indices]
+            weights = tie_breakers(len(indices), self.eps)
+            columns = self.rows[:, indices] * weights
             Q, R, order = linalg.qr(columns, pivoting=True, check_finite=False)
             order = order[: len(R)]
             noise = ROUNDING * self.eps * column_norms(columns)[order]
@@ -68,7 +69,7 @@ class Span:
             if independent[: len(indices)].all():
                 break
         rows = adjoint(Q) @ self.rows
-        rows[:, indices] = R[:, : len(indices)]
+        rows[:, indices] = R[:, : len(indices)] / weights[order[: len(indices)]]
         return replace(self, indices=indices, rows=rows).truncate(len(indices))
 
     def truncate(self, rank: int) -> Self:

@@ -34,7 +34,7 @@ def test_qr_pivots_stop_at_the_rank_but_see_small_columns():
 
 def test_lu_pivots_bound_the_multipliers():
     matrix = normal(20, 100)
-    pivots = lu_pivots(matrix, 12)
+    pivots = lu_pivots(matrix, 12, 2e-16)
     remaining = matrix.copy()
     for step, pivot in enumerate(pivots):
         assert pivot == np.abs(remaining[step]).argmax()
