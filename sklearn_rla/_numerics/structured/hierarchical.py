@@ -183,7 +183,8 @@ class HierarchicalMatrix(SavedOperator):
         number = complex if self.dtype.kind == "c" else float
         if (factors := self._cache) is None:
             return number(0), -math.inf
-        probes = chirps(*self._levels[0][2].shape[:2], _N_PROBES)
+        depth, leaf_size, _ = self._layout
+        probes = chirps(2**depth, leaf_size, _N_PROBES)
         with np.errstate(over="ignore", invalid="ignore"):
             growth = norm(factors.solve(probes)) / norm(probes)
         self._warn_if_swamped(growth, "the determinant")
