@@ -1,10 +1,13 @@
 """SketchySVD and RandomizedSVD.partial_fit against IncrementalPCA."""
 
 import itertools
+import warnings
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, svds
 from sklearn.base import clone
 from sklearn.decomposition import IncrementalPCA
+from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_rla import RandomizedSVD, SketchySVD
 
@@ -27,7 +30,9 @@ def streamed(estimator, X, batch=1000, *, first=None, repeats=1, dense=False):
         for _ in range(repeats):
             for start, stop in itertools.pairwise(edges):
                 model.partial_fit(X[start:stop].toarray() if dense else X[start:stop])
-        return model.singular_values_ / np.sqrt(repeats), model.components_
+        # The accuracy column shows what a warning of rough components would say.
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return model.singular_values_ / np.sqrt(repeats), model.components_
 
     return run
 
@@ -65,7 +70,7 @@ def wide():
         accuracy,
         {"IncrementalPCA": (10, 25)},
         X.nbytes,
-        lambda: Work(4 * X.size * 6 * RANK, n_bytes=X.nbytes),
+        lambda: Work(2 * X.size * 6 * RANK, n_bytes=X.nbytes),
     )
 
 
@@ -78,4 +83,68 @@ def update():
         accuracy,
         {"IncrementalPCA": (3, None)},
         X.nbytes,
+    )
+
+
+@case("stream-wordnet", "WordNet TF-IDF in sparse batches of 1,000, k=50, centred")
+def wordnet():
+    X = datasets.wordnet()
+    exact = datasets.cached("wordnet-centred-values", lambda: _sparse_exact(X))
+    return Contest(
+        {
+            "SketchySVD": streamed(SKETCHY, X),
+            "SketchySVD, sketch_size=1000": streamed(
+                clone(SKETCHY).set_params(sketch_size=1000), X
+            ),
+            "RandomizedSVD, batches of 20,000": streamed(INCREMENTAL, X, 20_000),
+        },
+        {},  # IncrementalPCA makes each batch dense; see the next case
+        svd_accuracy(X, exact, center=True),
+    )
+
+
+@case("stream-wordnet-start", "The first two of those batches")
+def wordnet_start():
+    X = datasets.wordnet()[:2000]
+    return Contest(
+        {"SketchySVD": streamed(SKETCHY, X), "RandomizedSVD": streamed(INCREMENTAL, X)},
+        {"IncrementalPCA": streamed(PEER, X, dense=True)},
+        svd_accuracy(X, _sparse_exact(X), center=True),
+    )
+
+
+def _sparse_exact(X):
+    mean = np.asarray(X.mean(axis=0)).ravel()
+    centred = LinearOperator(
+        X.shape,
+        lambda v: X @ v.ravel() - mean @ v.ravel(),
+        lambda u: X.T @ u.ravel() - mean * u.sum(),
+        dtype=float,
+    )
+    return np.sort(svds(centred, RANK, return_singular_vectors=False))[::-1]
+
+
+@case("stream-rows", "1,000 rows of Fashion-MNIST, one at a time after the first 50")
+def single_rows():
+    X = datasets.fashion_mnist()[:1000].copy()
+    return Contest(
+        {
+            "SketchySVD": streamed(SKETCHY, X, 1, first=RANK),
+            "RandomizedSVD": streamed(INCREMENTAL, X, 1, first=RANK),
+        },
+        {"IncrementalPCA": streamed(PEER, X, 1, first=RANK)},
+        svd_accuracy(X, _exact(X), center=True),
+    )
+
+
+@case("stream-long", "The 20,000 x 4,000 stream once and ten times: memory stays flat")
+def long_stream():
+    X, accuracy = _wide()
+    return Contest(
+        {
+            "SketchySVD, 20,000 rows": streamed(SKETCHY, X),
+            "SketchySVD, 200,000 rows": streamed(SKETCHY, X, repeats=10),
+        },
+        {},
+        accuracy,
     )

@@ -197,7 +197,7 @@ class RandomizedSVD(SVDTransformer):
 
         This is the update of ``IncrementalPCA``, but it carries ``2 * n_components +
         n_oversamples`` directions, so it loses less at each truncation. A batch of up
-        to 2,048 rows is read once and joined exactly; a larger or a large sparse one
+        to 2,048 rows is read once and joined as it is; a larger or a large sparse one
         is first reduced as in ``fit``, to which alone ``tol`` applies. The result
         depends a little on the batches; that of :class:`SketchySVD` does not.
 

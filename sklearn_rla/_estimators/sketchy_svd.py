@@ -57,9 +57,9 @@ class SketchySVD(SVDTransformer):
     whiten : bool, default=False
         Scale the scores of the training data to unit variance.
     solver : {"auto", "nystrom", "three_sketch"}, default="auto"
-        "nystrom" keeps ``X.T @ X`` times a random matrix, at ``4 * n_features *
-        sketch_size`` flops a row. "auto" is the same, or exact where that is
-        cheaper: up to ``4 * sketch_size`` features. Neither depends on the order of
+        "nystrom" keeps ``X.T @ X`` times a random matrix, at 2 to 4 times ``n_features
+        * sketch_size`` flops a row. "auto" is the same, or exact where that costs
+        little: up to ``4 * sketch_size`` features. Neither depends on the order of
         the rows. Beyond 64 features both square the data, so singular values and
         errors below about 1e-7 of its norm are lost, and come out as zero.
         "three_sketch" is the method of Tropp, Yurtsever, Udell and Cevher. It has no
@@ -67,8 +67,10 @@ class SketchySVD(SVDTransformer):
     sketch_size : int, optional
         The number of random directions; more is more accurate. By default
         ``max(6 * n_components, 160)``, or 400 for a share of the variance.
-    sketch : str, default="gaussian"
+    sketch : str, default="auto"
         The random maps: any kind of :func:`~sklearn_rla.linalg.make_embedding`.
+        "auto" is "sparse_sign" for a Nystrom sketch of size 128 or more, where that
+        is faster and as accurate, and else "gaussian".
     forget_factor : float, default=1.0
         Every new row multiplies the weights of all earlier rows by this, so that
         the components follow about the last ``1 / (1 - forget_factor)`` rows.
@@ -136,7 +138,7 @@ class SketchySVD(SVDTransformer):
         whiten: bool = False,
         solver: str = "auto",
         sketch_size: int | None = None,
-        sketch: str = "gaussian",
+        sketch: str = "auto",
         forget_factor: float = 1.0,
         batch_size: int | None = None,
         n_jobs: int | None = None,

@@ -210,6 +210,14 @@ def test_every_kind_of_sketch(solver, sketch):
     assert excess(model, data) < 1e-6
 
 
+@pytest.mark.parametrize("offset", [0.001, 1e3])
+def test_the_sparse_test_matrix_gives_what_the_dense_product_gives(offset):
+    data = with_spectrum(200, 300, 1 / np.arange(1, 201)) + offset
+    model = new("nystrom", sketch_size=128, forget_factor=0.99)
+    assert_same(stream(clone(model), data, [33]), model.fit(sparse.csr_array(data)))
+    assert "sparse_test" in model._state["stream"]["plan"]
+
+
 @pytest.mark.parametrize("solver", SOLVERS[1:])
 def test_a_sketch_that_is_too_small_warns(solver):
     with pytest.warns(ConvergenceWarning, match="Raise sketch_size"):

@@ -176,9 +176,9 @@ def test_the_incremental_update_beats_incremental_pca(power, batch):
     assert 1 <= ours.approximation_error_ / true_error(ours, data) < 1.02
 
 
-@pytest.mark.parametrize("form", ["tall", "sparse"])
+@pytest.mark.parametrize("form", ["tall", "wide", "sparse"])
 def test_large_batches_beat_incremental_pca_too(form):
-    shape = (6600, 100) if form == "tall" else (1200, 2700)
+    shape = {"tall": (6600, 100), "wide": (1560, 1030), "sparse": (1200, 2700)}[form]
     data = normal(*shape) * np.arange(1, shape[1] + 1) ** -0.2
     if form == "sparse":
         data *= np.random.default_rng(1).random(shape) < 0.02

@@ -5,6 +5,7 @@ from scipy import linalg
 
 from ..dense import adjoint, column_norms, norm, orthonormalize, unit_scale
 from ..dtypes import Array
+from ..threads import single_threaded_blas
 
 #: Eigenvalues of a Gram matrix above this share of the largest keep nine digits.
 _SAFE_TO_SQUARE = 1e-7
@@ -44,9 +45,10 @@ def leading_directions(rows: Array, count: int) -> tuple[Array, Array, float]:
 def _largest_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
     size, values = len(gram), np.empty(0)
     if size > max(5 * count, 500):
-        values, vectors = linalg.eigh(
-            gram, subset_by_index=(size - count, size - 1), check_finite=False
-        )
+        with single_threaded_blas():  # SciPy's threads would fight NumPy's
+            values, vectors = linalg.eigh(
+                gram, subset_by_index=(size - count, size - 1), check_finite=False
+            )
     if len(values) < count:  # LAPACK may return too few from within a cluster
         values, vectors = np.linalg.eigh(gram)
     return values[::-1][:count], vectors[:, ::-1][:, :count]

@@ -26,9 +26,10 @@ from .directions import leading_directions, tail_norms
 
 State: TypeAlias = dict[str, Any]
 
-#: A batch within these limits is joined whole; a larger one is first truncated.
+#: A batch within these limits is joined as it is; a larger one is first reduced.
 _MAX_ROWS = 2048
 _MAX_ENTRIES = 2**24
+_PIECE_ROWS = 512
 
 
 def empty_state(n_cols: int) -> State:
@@ -82,29 +83,34 @@ def update_state(
         batch = found.moments
     before = Moments(**state["moments"])
     moments = before.merge(batch)
-    pieces = [state["values"][:, None] * state["directions"], rows]
     if center and before.weight and batch.weight:
         share = batch.weight / moments.weight
-        pieces.append((batch.mean - before.mean) * math.sqrt(before.weight * share))
-    stacked, dropped = np.vstack(pieces), math.hypot(state["dropped"], dropped)
-    if isinstance(n_components, Integral):
-        count = _carried(int(n_components), settings)
-        values, directions, rest = leading_directions(stacked, count)
-    else:
-        values, directions, rest = leading_directions(stacked, len(stacked))
-        tails = tail_norms(values, rest)
-        allowed = math.sqrt(1 - n_components) * moments.frobenius(center=True)
-        rank = int((np.hypot(tails, dropped) > allowed).sum())
-        count = min(max(_carried(rank, settings), len(state["values"])), len(values))
-        values, directions, rest = (
-            values[:count],
-            directions[:count].copy(),
-            tails[count],
-        )
+        between = (batch.mean - before.mean) * math.sqrt(before.weight * share)
+        rows = np.vstack([between, rows])
+    values, directions = state["values"], state["directions"]
+    dropped = math.hypot(state["dropped"], dropped)
+    # An eigendecomposition's cost is cubic, so two of half the size are cheaper.
+    step = max(_PIECE_ROWS, 4 * len(values))
+    n_pieces = -(-len(rows) // step) if len(values) and n_cols > 2 * step else 1
+    for piece in np.array_split(rows, max(n_pieces, 1)):
+        stacked = np.vstack([values[:, None] * directions, piece])
+        if isinstance(n_components, Integral):
+            count = _carried(int(n_components), settings)
+            values, directions, rest = leading_directions(stacked, count)
+        else:
+            least = len(values)
+            values, directions, rest = leading_directions(stacked, len(stacked))
+            tails = tail_norms(values, rest)
+            allowed = math.sqrt(1 - n_components) * moments.frobenius(center=True)
+            rank = int((np.hypot(tails, dropped) > allowed).sum())
+            count = min(max(_carried(rank, settings), least), len(values))
+            values, directions = values[:count], directions[:count].copy()
+            rest = tails[count]
+        dropped = math.hypot(dropped, rest)
     return state | {
         "values": values,
         "directions": directions,
-        "dropped": math.hypot(dropped, rest),
+        "dropped": dropped,
         "moments": vars(moments),
         "stored": max(state["stored"], epsilon(A.dtype)),
     }

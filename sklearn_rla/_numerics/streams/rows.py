@@ -53,7 +53,7 @@ def start_stream(
     *,
     rank: int = 0,
     solver: str = "auto",
-    sketch: str = "gaussian",
+    sketch: str = "auto",
     forget_factor: float = 1.0,
 ) -> Stream:
     """Return an empty stream; it is exact if it has no more columns than ``size``.
@@ -62,11 +62,15 @@ def start_stream(
     """
     form = check_option("solver", solver, SOLVERS)
     size = min(check_int("sketch_size", size), n_cols)
+    if check_option("sketch", sketch, ("auto", *KINDS)) == "auto":
+        # With many directions a sparse map is as accurate, and saves a product.
+        is_large = form != "three_sketch" and 128 <= size <= n_cols // 2
+        sketch = "sparse_sign" if is_large else "gaussian"
     plan = {
-        "kind": check_option("sketch", sketch, KINDS),
+        "kind": sketch,
         "forget_factor": check_real("forget_factor", forget_factor, 0, 1, ends="(]"),
     }
-    # A row costs n^2 flops in the scatter matrix, and 4 n size in the sketch.
+    # A row costs n^2 flops in the scatter matrix, and up to 4 n size in the sketch.
     if form != "three_sketch" and n_cols <= size * (4 if solver == "auto" else 1):
         form, size = "triangle" if n_cols <= _TRIANGLE_COLS else "scatter", n_cols
     elif form == "auto":
@@ -85,6 +89,8 @@ def start_stream(
             width = min(2 * size + 1, n_cols)
             more = conditioned_test_matrix(sketch, n_cols, width, rng, np.float64)
         plan.update(test=np.hstack([test, more]), key=draw_key(rng))
+        if form == "nystrom" and 12 * np.count_nonzero(test) < test.size:
+            plan["sparse_test"] = _packed(sparse.csr_array(test))
     plan.update(form=form, size=size, n_cols=n_cols)
     return {"plan": plan, "summary": None, "waiting": (), "n_rows": 0, "stored": 0.0}
 

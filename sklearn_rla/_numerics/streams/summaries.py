@@ -18,6 +18,7 @@ import math
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.blas import dger
 
 from ..dense import unit_scale
@@ -33,6 +34,8 @@ Summary: TypeAlias = dict[str, Any]
 
 #: Subtracting a mean of this many standard deviations after a product loses little.
 _SMALL_OFFSET = 2.0
+#: Rows that are transposed at once: enough for SIMD, few enough for the cache.
+_TILE_ROWS = 16
 
 
 def summarize(
@@ -71,8 +74,26 @@ def summarize(
         )
     else:
         block = block if unit == 1 else block.scaled(unit)
-        product = block.scatter() if form == "scatter" else block.gram(plan["test"]).T
+        product = block.scatter() if form == "scatter" else _sketch(plan, block)
     return summary | {"product": product, "unit": unit}
+
+
+def _sketch(plan: Plan, block: Block) -> Array:
+    """Return ``test' X' X``, by a sparse product where the test matrix allows."""
+    rows, test, size = block.data, plan["test"], plan["size"]
+    if "sparse_test" not in plan or not isinstance(rows, np.ndarray):
+        return block.gram(test).T
+    S = sparse.csc_array(plan["sparse_test"], (size, len(test)), rows.dtype)
+    images = np.empty((len(rows), test.shape[1]), rows.dtype)
+    for start in range(0, len(rows), _TILE_ROWS):
+        tile = slice(start, start + _TILE_ROWS)
+        images[tile, :size] = (S @ np.ascontiguousarray(rows[tile].T)).T
+    images[:, size:] = rows @ block.cast(test[:, size:])
+    if block.shift is not None:
+        images -= block.shift @ test
+    if block.scale is not None:
+        images *= block.scale[:, None]
+    return block.rmatmat(images).T
 
 
 def join(plan: Plan, earlier: Summary, later: Summary) -> Summary:

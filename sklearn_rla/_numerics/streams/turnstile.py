@@ -99,7 +99,11 @@ class TurnstileSketch(LinearSketch):
         k, split = self.sketch_size, self.sketch_size + N_PROBES
         left = self._maps["left"][update.rows]
         right = self._maps["right"][update.columns]
-        if len(left) <= len(right):
+        if update.between is not None:
+            images = update.times(right[:, :split])
+            coimages = update.transpose_times(left[:, :k])
+            core = update.between(left[:, k:], right[:, split:])
+        elif len(left) <= len(right):
             images, coimages = update.times(right), update.transpose_times(left[:, :k])
             core = left[:, k:].T @ images[:, split:]
         else:

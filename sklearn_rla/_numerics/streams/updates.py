@@ -22,7 +22,8 @@ class Update:
     """A matrix ``H`` to be added at ``rows`` and ``columns``.
 
     ``times(B)`` is ``H @ B`` and ``transpose_times(B)`` is ``H.T @ B``, both in
-    double precision; ``dtype`` is that in which ``H`` was given.
+    double precision; ``dtype`` is that in which ``H`` was given. ``between(L, R)``
+    is ``L.T @ H @ R``, if there is a cheaper way to it than through those.
     """
 
     rows: Index
@@ -30,6 +31,7 @@ class Update:
     times: Callable[[Array], Array]
     transpose_times: Callable[[Array], Array]
     dtype: np.dtype
+    between: Callable[[Array, Array], Array] | None = None
 
 
 def check_values(values: Any, name: str) -> Matrix:
@@ -109,6 +111,7 @@ def of_product(left: Matrix, right: Matrix) -> Update:
         lambda B: left @ (right.T @ B),
         lambda B: right @ (left.T @ B),
         np.result_type(left.dtype, right.dtype),
+        lambda L, R: (left.T @ L).T @ (right.T @ R),
     )
 
 
