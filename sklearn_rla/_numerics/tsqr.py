@@ -9,12 +9,15 @@ from .dtypes import Array, double_dtype
 from .operators import Block, Operator
 
 
-def project(A: Operator, basis: Callable[[Block], Array]) -> tuple[Array, Array]:
+def project(
+    A: Operator, basis: Callable[[Block], Array], width: int = 0
+) -> tuple[Array, Array]:
     """Return ``R`` and ``Q.H @ A``, where ``Q @ R`` stacks ``basis`` of every block.
 
     One pass, as stable as Householder QR: nothing is squared. Both results are in
     double precision, with as many rows as the basis has columns (fewer if ``A`` has
     fewer rows). Where the basis is rank-deficient, ``Q`` is completed arbitrarily.
+    ``width``, the number of columns of the basis, only sizes the blocks.
     """
 
     def factor(block: Block) -> tuple[Array, Array]:
@@ -23,8 +26,8 @@ def project(A: Operator, basis: Callable[[Block], Array]) -> tuple[Array, Array]
         return R.astype(wide), adjoint(block.rmatmat(Q)).astype(wide, copy=False)
 
     # Tall blocks, so that joining them costs little beside their own products.
-    tall = min(max(2**22 // A.shape[1], 256), 4096) if A.density == 1 else None
-    return A.reduce_blocks(factor, _join, block_rows=tall)
+    tall = max(min(2**22 // A.n_cols, 4096), 256, (20 if A.in_memory else 8) * width)
+    return A.reduce_blocks(factor, _join, block_rows=tall if A.density == 1 else None)
 
 
 def _join(

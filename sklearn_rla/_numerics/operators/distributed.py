@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
@@ -54,7 +55,7 @@ def with_known_rows(array: Any) -> Any:
         return array
     lengths = dask.compute(*(c.shape[0] for c in array.to_delayed().ravel()))
     chunks = (tuple(lengths), *array.chunks[1:])
-    return da.Array(array.dask, array.name, chunks, meta=array._meta)
+    return da.Array(array.dask, array.name, chunks, meta=meta_from_array(array))
 
 
 class DaskOperator(Operator):
@@ -73,6 +74,10 @@ class DaskOperator(Operator):
         self._unchecked = True
         self.dtype = working_dtype(self._source["array"].dtype)
         self.n_jobs = n_jobs
+        if sparse.issparse(meta_from_array(self._source["array"])):
+            self.density = (
+                0.01  # nominal: it steers speed alone, and is not worth a pass
+            )
 
     @property
     def _array(self) -> Any:

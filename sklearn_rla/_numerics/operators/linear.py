@@ -42,7 +42,8 @@ class MatrixFreeOperator(ProductOperator):
             return real + 1j * imag
         if B.size == 0:
             return np.zeros((size, *B.shape[1:]), B.dtype)
-        product = np.asarray(func(B.reshape(len(B), -1)))
+        # A copy, because an operator may work in place.
+        product = np.asarray(func(B.reshape(len(B), -1).copy()))
         if product.dtype.kind == "c" and B.dtype.kind != "c":
             raise TypeError(
                 f"{self._name} returned complex values but has dtype "

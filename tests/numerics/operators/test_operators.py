@@ -143,3 +143,14 @@ def test_a_missing_adjoint_is_named():
 def test_bad_matrices(A, error, message):
     with pytest.raises(error, match=message):
         as_operator(A)
+
+
+def test_an_operator_that_works_in_place_leaves_our_vectors_alone():
+    def triple(B):
+        B *= 3
+        return B
+
+    vectors = np.ones((4, 2))
+    A = as_operator(LinearOperator((4, 4), triple, matmat=triple, dtype=float))
+    assert_allclose(A @ vectors, 3)
+    assert_allclose(vectors, 1)
