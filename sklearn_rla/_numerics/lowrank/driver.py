@@ -10,7 +10,8 @@ from ..dense import adjoint, leading_signs, orthonormalize
 from ..dtypes import Array, double_dtype, epsilon
 from ..operators import Operator, column_moments
 from .goal import Spectrum
-from .leading import Magnitudes, Settings, draw_start, leading_spectrum, warn_if_short
+from .leading import Settings, draw_start, leading_spectrum, warn_if_short
+from .rounding import Magnitudes
 from .subspace import projected_svd
 from .truncation import frobenius_errors, probe_norm, spectral_error
 
@@ -50,6 +51,8 @@ def factorize(
     if keep_oversamples and settings.max_iter:  # an iteration needs some of its own
         settings = dataclasses.replace(settings, n_oversamples=max(extra, 10))
     sizes = _magnitudes(A, rng)
+    # Rounding the factors to the precision of A adds an error of its own.
+    cast = 0.4 * epsilon(A.dtype) if sizes.total else 0.0
     count, share, n_iter = limit, None, 0
     if rtol is not None:
         if norm == "frobenius" and A.has_entries and rtol > 1e-5 and settings.max_iter:
@@ -61,6 +64,7 @@ def factorize(
         count, n_iter = found.rank, n_iter + found.n_passes
         if norm == "frobenius":
             errors, bounds = frobenius_errors(A, U, s, Vh, sizes.total, rng)
+            errors, bounds = np.hypot(errors, cast), np.hypot(bounds, cast)
             rank = count if rtol is None else _first(bounds[:count] <= rtol, count)
             rank = min(rank + extra, len(s))
             error, bound = errors[rank - 1], bounds[rank - 1]
@@ -68,6 +72,7 @@ def factorize(
             rank = count if rtol is None else _first(s[1:] <= 0.98 * rtol * s[0], count)
             rank = min(rank + extra, len(s))
             error = spectral_error(A, U[:, :rank], s[:rank], Vh[:rank], rng)
+            error = np.hypot(error, cast)
             bound = 1.01 * error
         is_exhausted = count == limit or s[count - 1] <= epsilon(A.dtype) * s[0]
         if rtol is None or bound <= rtol or is_exhausted:
@@ -127,7 +132,7 @@ def _attempt(
     rotation, s, V, errors = projected_svd(basis, triangle, rows, basis.shape[1])
     errors = np.where(errors > epsilon(A.dtype) * sizes.total, errors, 0.0)[:rank]
     if found is not None and found.worst_error <= (settings.tol or 0):
-        errors = found.errors
+        errors = np.where(found.values[:rank] > 0, found.errors, 0.0)
     signs = leading_signs(adjoint(V))
     U, Vh = Q @ (rotation * signs.conj()), adjoint(V) * signs[:, None]
     return U, s, Vh, Spectrum(s, V, errors, 0 if found is None else found.n_passes)

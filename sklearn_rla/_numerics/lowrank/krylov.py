@@ -86,16 +86,17 @@ def _improved_values(values: Array, residuals: Array) -> Array:
     return np.sqrt(np.maximum(squares[::-1], values**2))
 
 
-def may_hide_copies(spectrum: Spectrum, block: int, tol: float) -> bool:
-    """Tell whether a cluster may hold more values than a block of this size can find.
+def hidden_errors(spectrum: Spectrum, block: int, tol: float) -> Array:
+    """Return how far the values may rise if a cluster holds more than was found.
 
     A block of b vectors sees at most b copies of a repeated value, and is slow to
     see more of a nearly repeated one. The rest converge without them, unwarned.
     """
     values = spectrum.values[: spectrum.rank]
     if block >= len(values):
-        return False
+        return np.zeros_like(values)
     ends = values[block - 1 :]
     spread, drop = values[: len(ends)] - ends, ends - values[-1]
     is_tight = spread < min(0.3, block / len(values)) * drop
-    return bool((is_tight & (drop > tol * values[-1])).any())
+    levels = np.append(np.zeros(block), ends * (is_tight & (drop > tol * values[-1])))
+    return np.maximum(np.maximum.accumulate(levels[:-1]) - values, 0)

@@ -130,7 +130,7 @@ class BlockLanczos:
         vectors = self._combine(coordinates @ inside)
         vectors += self._block @ outside.astype(vectors.dtype)
         if vectors.dtype != self._projected.dtype:
-            # One Newton-Schulz step takes orthogonality from single to double precision.
+            # One Newton-Schulz step makes them orthonormal to double precision.
             wide = trusted(vectors, self._A.n_jobs).astype(self._projected.dtype)
             vectors = wide @ (1.5 * np.eye(count) - 0.5 * wide.scatter())
         return improved[:count], vectors

@@ -7,27 +7,25 @@ rounding errors, the next more careful one takes over.
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..checks import check_int, check_memory, check_option, check_real, warn
-from ..dense import column_norms, orthonormalize, unit_scale
-from ..dtypes import Array, double_dtype, epsilon, single_dtype
+from ..dense import orthonormalize, unit_scale
+from ..dtypes import Array, double_dtype
 from ..embeddings.draw import KINDS, draw_test_matrix
 from ..operators import Operator, scaled
 from ..progress import SILENT, Progress
 from ..threads import single_threaded_blas
 from .goal import Goal, Spectrum, squaring_errors
 from .gram import gram_spectrum
-from .krylov import krylov_spectrum, may_hide_copies
+from .krylov import hidden_errors, krylov_spectrum
+from .rounding import Magnitudes, Rounding
 from .subspace import subspace_spectrum
 
 SOLVERS = ("auto", "krylov", "subspace", "gram")
 
-#: Squaring in double precision may cost this much relative accuracy, and no more.
-_SQUARING_LOSS = 1e-7
 #: With fewer entries than this, single precision saves no time that anyone notices.
 _SINGLE_PRECISION_ENTRIES = 10**6
 
@@ -51,22 +49,6 @@ class Settings:
         check_option("sketch", self.sketch, KINDS)
 
 
-@dataclass(frozen=True)
-class Magnitudes:
-    """The sizes from which rounding errors are judged.
-
-    Attributes
-    ----------
-    total : float
-        The Frobenius norm of the matrix.
-    stored : ndarray of shape (n_cols,)
-        The norms of its columns as they are stored, before any centring.
-    """
-
-    total: float
-    stored: Array
-
-
 def leading_spectrum(
     A: Operator,
     rank: int,
@@ -84,12 +66,12 @@ def leading_spectrum(
     rounding too, and the caller compares them with the tolerance.
     """
     factor = 1.0 if 1e-6 < sizes.total < 1e9 else unit_scale(sizes.total)
-    sizes = Magnitudes(sizes.total * factor, sizes.stored * factor)
+    sizes = sizes.scaled(factor)
     energy = None if share is None else min(share, 1 - 1e-13) * sizes.total**2
     goal = Goal(rank, settings.tol or 0.0, settings.n_oversamples, energy)
     search = _Search(scaled(A, factor), goal, sizes, settings, rng, progress)
     found = search.run(may_use_single=factor == 1 and (share or 0) < 0.9999)
-    found = search.without_null_values(found)
+    found = search.rounding.without_null_values(found)
     return Spectrum(
         found.values / factor, found.vectors, found.errors / factor, search.n_passes
     )
@@ -139,42 +121,13 @@ class _Search:
     ) -> None:
         self._A, self._goal, self._sizes = A, goal, sizes
         self._settings, self._rng, self._progress = settings, rng, progress
-        self._precise = A.astype(double_dtype(A.dtype))
-        # A matrix-free operator rounds as it likes, whatever it is given.
-        self._unit = epsilon(self._precise.dtype if A.has_entries else A.dtype)
+        self.rounding = Rounding(A, sizes)
         self._count = goal.n_oversamples + (goal.rank if goal.energy is None else 32)
         self.n_passes = 0
 
     @property
     def _passes_left(self) -> int:
         return max(self._settings.max_iter + 1 - self.n_passes, 1)
-
-    def resolution(self, vectors: Array) -> Array:
-        """Return the singular values that rounding could give to null directions.
-
-        The first term is the rounding of the stored entries, which acts like noise
-        in proportion to each column; the second is that of our own arithmetic.
-        """
-        n_rows, n_cols = self._A.shape
-        along = column_norms(self._sizes.stored[:, None] * vectors)
-        stored = epsilon(self._A.dtype) * (1 + np.sqrt(n_cols / n_rows)) * along
-        return 2 * stored + 4 * self._unit * self._sizes.total
-
-    def without_null_values(self, found: Spectrum) -> Spectrum:
-        """Set the values that rounding could explain to zero, and move them last."""
-        values, sizes = found.values, self._sizes
-        worst = self.resolution(np.eye(len(sizes.stored), 1, -sizes.stored.argmax()))
-        if sizes.total and values[-1] > worst:
-            return found
-        is_null = (values <= self.resolution(found.vectors)) | (sizes.total == 0)
-        order = np.argsort(is_null, kind="stable")
-        errors = np.append(found.errors, np.zeros(len(values) - found.rank))
-        return Spectrum(
-            np.where(is_null, 0.0, values)[order],
-            found.vectors[:, order],
-            errors[order][: found.rank],
-            found.n_passes,
-        )
 
     def run(self, may_use_single: bool) -> Spectrum:
         A, settings = self._A, self._settings
@@ -189,7 +142,8 @@ class _Search:
             and A.has_entries
             and A.density * A.shape[0] * A.shape[1] > _SINGLE_PRECISION_ENTRIES
         )
-        for operator, rounding, allowed in self._precisions(may_use_single):
+        precisions = self.rounding.precisions(self._goal.tol, may_use_single)
+        for operator, rounding, allowed in precisions:
             found = self._squared(solver, operator, rounding)
             # Forming the Gram matrix multiplies all the entries with each other.
             other = self._sizes.total if solver == "gram" else found.values[0]
@@ -197,29 +151,12 @@ class _Search:
             blur = squaring_errors(wanted, rounding * other)
             if (blur <= allowed * wanted).all():
                 return dataclasses.replace(found, errors=found.errors + blur)
+            if 2 * found.n_passes > self._passes_left:
+                break  # a fresh start might not get as far again
         start = found.vectors
         if A.shape[1] <= 2 * start.shape[1]:  # then the whole space costs no more
             start = np.linalg.qr(start, mode="complete")[0]
         return self._two_sided(start, 1, True)
-
-    def _precisions(
-        self, may_use_single: bool
-    ) -> Iterator[tuple[Operator, float, float]]:
-        """Yield an operator, the error of its products, and the loss allowed it.
-
-        To first order a product is exact for a matrix that is off by epsilon times
-        the Frobenius norm, and by Weyl's theorem no value moves further than that.
-        """
-        tol, sizes = self._goal.tol, self._sizes
-        stored = float(np.linalg.norm(sizes.stored))
-        # Centring loses at most a digit; rounding before it may lose everything.
-        multiplied = min(stored, 8 * sizes.total)
-        single = single_dtype(self._A.dtype)
-        rounding = epsilon(single) * (multiplied if self._A.dtype == single else stored)
-        if may_use_single and rounding < tol * sizes.total / 100:
-            yield self._A.astype(single), rounding, tol / 2
-        allowed = min(tol / 2, _SQUARING_LOSS) or _SQUARING_LOSS
-        yield self._precise, self._unit * multiplied, allowed
 
     def _squared(self, solver: str, A: Operator, rounding: float) -> Spectrum:
         """Run a solver that squares ``A``, on its shorter side."""
@@ -257,27 +194,26 @@ class _Search:
                     self._progress,
                 )
             self.n_passes += found.n_passes
-            if not may_hide_copies(found, block, goal.tol):
-                return found
+            hidden = hidden_errors(found, block, goal.tol)
+            if not hidden.any() or found.n_passes > self._passes_left:
+                errors = np.maximum(found.errors, hidden)
+                return dataclasses.replace(found, errors=errors)
             block = max(found.rank + goal.n_oversamples, 2 * block)
 
     def _two_sided(self, start: Array, min_passes: int, momentum: bool) -> Spectrum:
         with self._threading():
             found = subspace_spectrum(
-                self._precise,
+                self._A.astype(double_dtype(self._A.dtype)),
                 self._goal,
                 start,
                 range(min_passes, self._passes_left + 1),
-                self.resolution,
+                self.rounding,
                 self._rng,
                 self._progress,
                 momentum=momentum,
             )
         self.n_passes += found.n_passes
-        # Below the resolution of the data, no further accuracy has a meaning.
-        floor = self.resolution(found.vectors[:, : found.rank])
-        errors = np.where(found.errors <= floor, 0.0, found.errors)
-        return dataclasses.replace(found, errors=errors)
+        return found
 
     def _threading(self) -> contextlib.AbstractContextManager[None]:
         """Keep idle BLAS threads from spinning while ours multiply."""

@@ -13,8 +13,14 @@ from ..dtypes import Array
 from ..operators import Moments, Operator, centered, column_moments, weighted
 from ..progress import Progress
 from .goal import Spectrum
-from .leading import Magnitudes, Settings, leading_spectrum, warn_if_short
-from .residual import explicit_residual, residual_by_subtraction, score_norms
+from .leading import Settings, leading_spectrum, warn_if_short
+from .residual import (
+    explicit_residual,
+    residual_by_probes,
+    residual_by_subtraction,
+    score_norms,
+)
+from .rounding import Magnitudes
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ def principal_components(
     deviations = weighted(centered(A, moments.mean, moments.spread), weights)
     data = deviations if center else weighted(A, weights)
     total, spread = moments.frobenius(center), moments.frobenius(center=True)
-    sizes = Magnitudes(total, moments.norms(center=False))
+    sizes = Magnitudes(total, moments.norms(center=False), moments.norms(center))
     is_count = isinstance(n_components, Integral)
     rank, share = int(n_components), None
     if not is_count:
@@ -61,13 +67,14 @@ def principal_components(
             break
         kept = np.cumsum((scores / (spread or 1)) ** 2)
         rank = int(np.searchsorted(kept, n_components * (1 - 1e-12))) + 1
-        if rank <= found.rank or found.rank == min(A.shape) or not found.values[-1]:
+        is_exhausted = found.rank == min(A.shape) or not found.values[found.rank - 1]
+        if rank <= found.rank or is_exhausted:
             rank = min(rank, max(np.count_nonzero(found.values[: found.rank]), 1))
             found = dataclasses.replace(found, errors=found.errors[:rank])
             break
         rank, share = min(2 * found.rank, *A.shape), None
     warn_if_short(found, settings)
-    residual = _residual(data, found, total)
+    residual = _residual(data, found, total, rng)
     return PrincipalComponents(found, scores[: found.rank], residual, moments)
 
 
@@ -85,7 +92,9 @@ def _centered_scores(
     return score_norms(deviations, vectors) * (values > 0)
 
 
-def _residual(data: Operator, found: Spectrum, total: float) -> float:
+def _residual(
+    data: Operator, found: Spectrum, total: float, rng: np.random.Generator
+) -> float:
     """Return the residual norm by the cheapest means that is accurate."""
     values, vectors = found.values[: found.rank], found.vectors[:, : found.rank]
     if not total or found.rank == data.shape[1]:
@@ -95,4 +104,8 @@ def _residual(data: Operator, found: Spectrum, total: float) -> float:
     residual = residual_by_subtraction(total, values, doubt)
     if residual is None and data.density < 1 and norm(values) < total * (1 - 1e-11):
         residual = residual_by_subtraction(total, score_norms(data, vectors), 0.0)
+    if residual is None:
+        residual = residual_by_probes(
+            data, lambda B: score_norms(data, B - vectors @ (vectors.T @ B)), total, rng
+        )
     return explicit_residual(data, vectors) if residual is None else residual

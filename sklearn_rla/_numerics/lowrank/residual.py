@@ -1,8 +1,11 @@
 """The size of what a set of right singular vectors leaves of a matrix."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
-from ..dense import adjoint, column_norms, norm
+from ..dense import adjoint, column_norms, gaussian, norm
 from ..dtypes import Array, double_dtype, epsilon
 from ..operators import Block, Operator
 
@@ -24,6 +27,31 @@ def residual_by_subtraction(total: float, kept: Array, doubt: float) -> float | 
     left = 1 - norm(kept / total) ** 2
     is_safe = left > 100 * (doubt + 1000 * epsilon(np.float64))
     return total * float(np.sqrt(left)) if is_safe else None
+
+
+def norm_from_probes(samples: Array) -> tuple[float, float]:
+    """Return a Frobenius norm and a likely upper bound, from norms of products."""
+    estimate = norm(samples) / math.sqrt(len(samples))
+    spread = float(np.std((samples / (estimate or 1)) ** 2, ddof=1))
+    return estimate, estimate * math.sqrt(1 + 4 * spread / math.sqrt(len(samples)))
+
+
+def residual_by_probes(
+    A: Operator,
+    measure: Callable[[Array], Array],
+    total: float,
+    rng: np.random.Generator,
+) -> float | None:
+    """Estimate a residual of a large sparse matrix, which is too dear to form.
+
+    ``measure`` gives the norms of the residual times each of some vectors. Returns
+    None unless four standard errors are under 1%, or the residual is only rounding.
+    """
+    if A.density > 0.01 or A.shape[0] * A.shape[1] < 10**7:
+        return None
+    probes = gaussian(rng, (A.shape[1], 32), double_dtype(A.dtype))
+    estimate, bound = norm_from_probes(measure(probes))
+    return estimate if bound <= max(1.01 * estimate, 1e-12 * total) else None
 
 
 def explicit_residual(A: Operator, vectors: Array) -> float:

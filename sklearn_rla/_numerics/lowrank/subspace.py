@@ -10,6 +10,7 @@ from ..operators import Operator
 from ..progress import Progress
 from ..tsqr import project
 from .goal import Goal, Spectrum, estimate_errors
+from .rounding import Rounding
 
 
 def projected_svd(
@@ -37,7 +38,7 @@ def subspace_spectrum(
     goal: Goal,
     start: Array,
     passes: range,
-    resolution: Callable[[Array], Array],
+    rounding: Rounding,
     rng: np.random.Generator,
     progress: Progress,
     *,
@@ -45,9 +46,9 @@ def subspace_spectrum(
 ) -> Spectrum:
     """Iterate from the block ``start``, for a number of passes that is in ``passes``.
 
-    ``resolution`` gives, for right vectors, the size below which a singular value is
-    rounding and need not converge. With ``momentum``, each pass also searches the
-    last two iterates, as LOBPCG does: Krylov's rate, at three times the arithmetic.
+    Values that ``rounding`` could explain need not converge. With ``momentum``, each
+    pass also searches the last two iterates, as LOBPCG does: Krylov's rate, at three
+    times the arithmetic.
     """
     n_cols, count = start.shape
     basis = orthonormalize(start)[0]
@@ -58,8 +59,10 @@ def subspace_spectrum(
         values, vectors = values[:count], vectors[:, :count]
         rank = goal.choose(values)
         wanted, errors = values[:rank], errors[:rank]
-        floor = resolution(vectors[:, :rank])
-        is_met = (errors <= np.maximum(goal.tol * wanted - floor, floor)).all()
+        floor = rounding.arithmetic(vectors[:, :rank])
+        errors = np.where(errors <= floor, 0.0, errors)
+        is_null = np.maximum(wanted, errors) <= rounding.resolution(vectors[:, :rank])
+        is_met = (is_null | (errors <= np.maximum(goal.tol * wanted - floor, 0))).all()
         progress.update(error=float(errors.max() / (wanted[errors.argmax()] or 1)))
         if n_passes in passes and rank <= len(values) and is_met:
             break

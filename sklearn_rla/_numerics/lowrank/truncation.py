@@ -8,8 +8,9 @@ from ..dense import adjoint, column_norms, gaussian, norm
 from ..dtypes import Array, double_dtype, epsilon
 from ..operators import Block, Operator
 from ..operators.base import ProductOperator
-from .leading import Magnitudes, Settings, leading_spectrum
-from .residual import residual_by_subtraction
+from .leading import Settings, leading_spectrum
+from .residual import norm_from_probes, residual_by_probes, residual_by_subtraction
+from .rounding import Magnitudes
 
 _N_PROBES = 32
 
@@ -23,9 +24,7 @@ def probe_norm(
         exact = norm(A @ np.eye(n_cols))
         return exact, exact
     samples = column_norms(A @ gaussian(rng, (n_cols, n_probes), A.dtype))
-    estimate = norm(samples) / math.sqrt(n_probes)
-    spread = float(np.std((samples / (estimate or 1)) ** 2, ddof=1))
-    return estimate, estimate * math.sqrt(1 + 4 * spread / math.sqrt(n_probes))
+    return norm_from_probes(samples)
 
 
 class _Remainder(ProductOperator):
@@ -51,11 +50,16 @@ def frobenius_errors(
     Frobenius norm, is not trusted either.
     """
     rows = s[:, None] * Vh
+    remainder = _Remainder(A, U, rows)
     if A.has_entries:
         rest = residual_by_subtraction(total, s, 10 * epsilon(A.dtype))
+        if rest is None:
+            rest = residual_by_probes(
+                A, lambda B: column_norms(remainder @ B), total, rng
+            )
         rest = bound = _explicit_remainder(A, U, rows) if rest is None else rest
     else:
-        rest, bound = probe_norm(_Remainder(A, U, rows), rng, _N_PROBES)
+        rest, bound = probe_norm(remainder, rng, _N_PROBES)
     dropped = np.hypot.accumulate(np.append(s[1:], 0.0)[::-1])[::-1]
     total = math.hypot(norm(s), rest) or 1.0
     return np.hypot(dropped, rest) / total, np.hypot(dropped, bound) / total

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sklearn_rla._numerics.lowrank import krylov
-from sklearn_rla._numerics.lowrank.leading import Magnitudes, Settings, leading_spectrum
+from sklearn_rla._numerics.lowrank.leading import Settings, leading_spectrum
+from sklearn_rla._numerics.lowrank.rounding import Magnitudes
 from sklearn_rla._numerics.operators import as_operator
 from tests.matrices import normal
 
@@ -88,3 +89,12 @@ def test_the_rank_grows_to_a_share_and_no_further(solver, share):
     kept = np.cumsum(values**2) / (values @ values)
     found = solve(values, 500, solver, 1e-3, share=share)
     assert found.rank == np.searchsorted(kept, share) + 1
+
+
+@pytest.mark.parametrize("max_iter", [8, 9, 10, 12])
+def test_a_cluster_seen_late_does_not_cost_the_work_done(max_iter):
+    values = SPECTRA["repeated"]
+    found = solve(values, 40, "krylov", 1e-8, max_iter)
+    assert found.n_passes <= max_iter + 1
+    assert_allclose(found.values[:16], 1, rtol=1e-8)
+    assert found.worst_error + 1e-8 > np.max(1 - found.values[:40] / values[:40])

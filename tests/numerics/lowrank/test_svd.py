@@ -81,7 +81,7 @@ def test_without_iteration_there_are_two_block_products_and_the_probes():
 
 _i = np.arange(100)
 PUBLISHED = {  # D. Kressner, 2023: mean and standard deviation of the spectral error
-    "hilbert": (hilbert(100), 5, {0: (0.0092, 0.0099), 1: (0.0026, 0.0019), 2: (0.0019, 1e-4)}),
+    "hilbert": (hilbert(100), 5, {0: (0.0092, 0.0099), 1: (0.0026, 0.0019), 2: (0.0019, 1e-4)},),
     "exponential": (
         np.exp(-0.1 * np.abs(_i[:, None] - _i) / 100),
         25,
@@ -92,7 +92,7 @@ PUBLISHED = {  # D. Kressner, 2023: mean and standard deviation of the spectral 
         7,
         {0: (0.038, 0.025), 1: (0.021, 0.012), 2: (0.012, 0.005)},
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize(
