@@ -81,11 +81,21 @@ def test_without_iteration_there_are_two_block_products_and_the_probes():
 
 _i = np.arange(100)
 PUBLISHED = {  # D. Kressner, 2023: mean and standard deviation of the spectral error
-    "hilbert": (hilbert(100), 5, {0: (0.0092, 0.0099), 1: (0.0026, 0.0019), 2: (0.0019, 1e-4)},),
+    "hilbert": (
+        hilbert(100),
+        5,
+        {0: (0.0092, 0.0099), 1: (0.0026, 0.0019), 2: (0.0019, 1e-4)},
+    ),
     "exponential": (
         np.exp(-0.1 * np.abs(_i[:, None] - _i) / 100),
         25,
-        {0: (0.012, 0.002), 1: (0.011, 0.0017), 2: (0.010, 0.0015), 10: (0.0064, 8e-4), 25: (0.0037, 2e-4)},
+        {
+            0: (0.012, 0.002),
+            1: (0.011, 0.0017),
+            2: (0.010, 0.0015),
+            10: (0.0064, 8e-4),
+            25: (0.0037, 2e-4),
+        },
     ),
     "stairs": (
         np.diag(np.outer(0.1 ** np.arange(10), [1, 0.99, 0.98]).ravel()),
