@@ -81,7 +81,7 @@ class HODLRMatrix(HierarchicalMatrix):
         U, V, D = self._levels[0]
         with contextlib.suppress(np.linalg.LinAlgError):
             factors = Woodbury((U, V, D), self.ranks, self._n_jobs)
-            X = chirps(*D.shape[:2], 1)
+            X = chirps(len(D), D.shape[1], 1)
             B = self._multiply(X)
             miss = X - factors.solve(B)
             # A small residual is not enough: the determinant is only as good as the
