@@ -162,8 +162,9 @@ def make_embedding(
     Every kind is isotropic: the mean of ``norm(S @ x) ** 2`` is ``norm(x) ** 2``.
     On a subspace of dimension ``k``, lengths change by a factor of about
     ``1 +- sqrt(k / n_rows)``. That is a theorem for ``"gaussian"`` and holds in
-    practice for the others, except that ``"countsketch"`` needs about ``k ** 2``
-    rows if the subspace is concentrated on few coordinates.
+    practice for the others, unless the subspace is concentrated on few coordinates.
+    There ``"countsketch"`` needs about ``k ** 2`` rows, and ``"sparse_sign"`` can
+    err by a few times ``1 / n_nonzeros`` however many rows it has.
 
     Parameters
     ----------
@@ -200,7 +201,8 @@ def make_embedding(
     >>> import numpy as np
     >>> from sklearn_rla.linalg import make_embedding
     >>> S = make_embedding("sparse_sign", 400, 10_000, random_state=0)
-    >>> values = np.linalg.svd(S @ np.eye(10_000, 4), compute_uv=False)
+    >>> basis, _ = np.linalg.qr(np.vander(np.linspace(0, 1, 10_000), 4))
+    >>> values = np.linalg.svd(S @ basis, compute_uv=False)
     >>> bool(0.8 < values.min() <= values.max() < 1.2)
     True
     """

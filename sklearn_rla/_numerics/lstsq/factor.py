@@ -166,8 +166,9 @@ def factor_rows(rows: Array, norms: Array, alpha: float, eps: float) -> Factoriz
     if alpha:
         penalty = np.eye(size, scaled.shape[1]) * (alpha**0.5 / scales[kept, None])
         # Reflections are accurate in the light rows only if the heavy ones come first.
-        pair = (penalty, scaled) if alpha**0.5 > norms.max() else (scaled, penalty)
-        scaled = append_rows(*pair, size)
+        if alpha**0.5 > norms.max():
+            scaled, penalty = penalty, scaled
+        scaled = append_rows(scaled, penalty, size)
     R, targets = scaled[:, :size], scaled[:, size:]
     if len(R) == size and (found := _from_triangle(R, targets, scales, eps)):
         return found

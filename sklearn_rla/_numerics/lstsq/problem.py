@@ -152,13 +152,17 @@ class Problem:
 
     def __init__(self, data: Data, summary: Summary, alpha: float, n_passes: int):
         n, self._data, self._dtype = summary.n_features, data, data.dtype
-        spread = summary.norms / math.sqrt(summary.weight)
+        norms = summary.norms
+        spread = norms / math.sqrt(summary.weight)
         large = np.abs(summary.mean[:n]) > LARGE_OFFSET * spread
         self._sweep = _Sweep(summary.origin[:n], summary.offset[:n], large)
         self.units = np.array([unit_scale(size) for size in summary.target_norms])
         self._targets = (summary.origin[n:], summary.offset[n:], self.units)
         self._block_rows = _block_rows(data.A, data.n_targets)
         self.alpha, self.n_passes = alpha, n_passes
+        longest = float(norms.max())
+        #: How much of the longest penalized column is data, not penalty.
+        self.data_share = longest / math.hypot(longest, alpha**0.5) if longest else 1.0
 
     def _bind(self, func: Any, X: Array, *more: Any) -> Any:
         self.n_passes += 1

@@ -85,9 +85,11 @@ def refine(
     def size(solution: Array, residual_norms: Array) -> Array:
         # The preconditioned gradient has the norm of A (x - exact). Divided by this,
         # it bounds the backward error estimate of Karlson and Walden. The residual
-        # counts for less, because QR does better than EPS when that is large.
+        # counts for less, because QR does better than EPS when that is large, and
+        # because rounding errors reach it through the data, not through the penalty.
         sizes = start.largest * column_norms(solution * start.scales[:, None])
-        return np.maximum(sizes + residual_norms / 8, np.finfo(float).tiny)
+        sizes += residual_norms * problem.data_share / 8
+        return np.maximum(sizes, np.finfo(float).tiny)
 
     def correct(x: Array, last: bool) -> tuple[Array, float, bool]:
         gradient, residual_norms = problem.gradient(x)
