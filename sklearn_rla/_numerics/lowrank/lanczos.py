@@ -1,5 +1,7 @@
 """The block Lanczos process for ``A.H @ A``."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..checks import check_memory
@@ -7,6 +9,11 @@ from ..dense import adjoint, gaussian, norm, orthonormalize
 from ..dtypes import Array, double_dtype, epsilon
 from ..operators import Operator, trusted
 from ..threads import even_slices, map_threads
+
+
+def _inner(left: Array, right: Array) -> Array:
+    """Return ``left.H @ right``, conjugating only the narrow ``right``."""
+    return adjoint(adjoint(right) @ left)
 
 
 class BlockLanczos:
@@ -29,57 +36,70 @@ class BlockLanczos:
     def _combine(self, coordinates: Array) -> Array:
         return trusted(self._basis[:, : self.size], self._A.n_jobs) @ coordinates
 
-    def _remove(self, vectors: Array, first: int = 0) -> Array:
-        """Subtract, in place, what lies along the basis from column ``first`` on."""
-        basis = self._basis[:, first : self.size]
-        spans = even_slices(len(basis), 2**13, self._A.n_jobs)
-        if basis.size < 2**17:
-            spans = [slice(None)]
+    def _sum_slices(self, func: Callable[[slice], Array]) -> Array:
+        """Sum ``func`` over slices of the rows, on threads if the basis is large."""
+        n_rows, n_jobs = len(self._basis), self._A.n_jobs
+        if n_rows * self.size < 2**17:
+            return func(slice(None))
+        return np.sum(map_threads(func, even_slices(n_rows, 2**12, n_jobs), n_jobs), 0)
 
-        def measure(rows: slice) -> Array:
-            return adjoint(adjoint(vectors[rows]) @ basis[rows])
-
-        def subtract(rows: slice) -> None:
-            vectors[rows] -= basis[rows] @ part
-
-        part = np.sum(map_threads(measure, spans, self._A.n_jobs), axis=0)
-        map_threads(subtract, spans, self._A.n_jobs)
-        return part
-
-    def _append(self, block: Array) -> None:
-        old, self.size = self.size, self.size + block.shape[1]
-        if self.size > self._basis.shape[1]:
-            shape = (
-                len(block),
-                min(max(2 * old, self.size, self._capacity), len(block)),
-            )
-            check_memory(
-                float(len(block)) * (old + self.size) * block.itemsize,
-                f"A Krylov basis of {self.size} vectors",
-                "Lower the number of components.",
-            )
-            basis, self._basis = self._basis, np.empty(shape, block.dtype, order="F")
-            self._basis[:, :old] = basis[:, :old]
-        self._basis[:, old : self.size] = block
+    def _grow(self, width: int) -> None:
+        old, self.size = self.size, self.size + width
+        if self.size <= self._basis.shape[1]:
+            return
+        basis, n_rows = self._basis, len(self._basis)
+        check_memory(
+            float(n_rows) * (old + self.size) * basis.itemsize,
+            f"A Krylov basis of {self.size} vectors",
+            "Lower the number of components.",
+        )
+        room = min(max(2 * old, self.size, self._capacity), n_rows)
+        self._basis = np.empty((n_rows, room), basis.dtype, order="F")
+        self._basis[:, :old] = basis[:, :old]
 
     def step(self, next_width: int) -> None:
         """Multiply the waiting block, and prepare the next from what is new."""
-        old = self.size
-        product = self._A.gram(self._block).astype(self._A.dtype, copy=False)
-        self._append(self._block)
-        # The recurrence removes all but rounding, so one full sweep is enough.
-        overlap = np.zeros((self.size, self.size - old), self._projected.dtype)
-        for first in (old - self._coupling.shape[1], 0):
-            part = self._remove(product, first)
-            overlap[first:] += part
+        old, near = self.size, self.size - self._coupling.shape[1]
+        new = self._A.gram(self._block).astype(self._A.dtype, order="C", copy=False)
+        self._grow(new.shape[1])
+        basis = self._basis[:, : self.size]
+
+        # The recurrence removes all but rounding, so one full sweep is enough. Each
+        # stage measures for the next while its rows are in cache.
+        def store(rows: slice) -> Array:
+            basis[rows, old:] = self._block[rows]
+            return _inner(basis[rows, near:], new[rows])
+
+        def recur(rows: slice) -> Array:
+            new[rows] -= basis[rows, near:] @ local
+            return _inner(basis[rows], new[rows])
+
+        def sweep(rows: slice) -> Array:
+            new[rows] -= basis[rows] @ swept
+            return _inner(new[rows], new[rows])
+
+        local = self._sum_slices(store)
+        swept = self._sum_slices(recur)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = self._sum_slices(sweep)
+        overlap = swept.astype(self._projected.dtype)
+        overlap[near:] += local
         corner = (overlap[old:] + adjoint(overlap[old:])) / 2
         self._projected = np.block(
             [[self._projected, overlap[:old]], [adjoint(overlap[:old]), corner]]
         )
-        width = min(next_width, len(product) - self.size)
-        self._block, self._coupling = self._next_block(product, norm(part), width)
+        width = min(next_width, len(new) - self.size)
+        self._block, self._coupling = self._next_block(new, gram, norm(swept), width)
 
-    def _next_block(self, new: Array, swept: float, width: int) -> tuple[Array, Array]:
+    def _next_block(
+        self, new: Array, gram: Array, swept: float, width: int
+    ) -> tuple[Array, Array]:
+        if width == len(gram) and np.isfinite(gram).all():
+            squares, rotation = np.linalg.eigh(gram)
+            # So well conditioned that its Gram matrix orthonormalizes it in one go.
+            if squares[0] > max(squares[-1] / 16, swept**2, 1e-20):
+                sizes = np.sqrt(squares)
+                return new @ (rotation / sizes), sizes[:, None] * adjoint(rotation)
         block, coupling = orthonormalize(new)
         rotation, sizes, _ = np.linalg.svd(coupling)
         if width == len(sizes) and 100 * sizes[-1] > max(sizes[0], swept):
@@ -90,9 +110,9 @@ class BlockLanczos:
         block = block @ rotation[:, : min(n_real, width)]
         fresh = gaussian(self._rng, (len(new), width - block.shape[1]), new.dtype)
         block = np.hstack([block, fresh])
+        basis = self._basis[:, : self.size]
         for _ in range(2 if width else 0):
-            self._remove(block)
-            block = orthonormalize(block)[0]
+            block = orthonormalize(block - basis @ _inner(basis, block))[0]
         return block, adjoint(block) @ new
 
     def ritz(self) -> tuple[Array, Array, Array]:
