@@ -17,7 +17,7 @@ from .projections import (
     project,
 )
 
-_CACHE_ENTRIES = 2**15
+_CACHE_ENTRIES = 2**17
 #: Bounds on a phase, in radians. Up to the first, rounding it to single precision costs
 #: at most 1e-6; up to the second, computing it in single precision about 1e-5.
 _SMALL_PHASE, _SINGLE_PHASE = 32.0, 400.0
@@ -139,7 +139,8 @@ def _waves(phases: Array, height: float) -> Array:
         angles = phases[start : start + step].astype(np.float32, copy=False)
         out = waves[start : start + step]
         np.multiply(np.cos(angles), np.float32(height), out=out[:, :count])
-        np.multiply(np.sin(angles), np.float32(height), out=out[:, count:])
+        np.sin(angles, out=angles)
+        np.multiply(angles, np.float32(height), out=out[:, count:])
     return waves
 
 
@@ -159,8 +160,8 @@ def sign_function(
 
     def features(rows: Matrix) -> Array:
         # In double precision: a sign jumps, so rounding must almost never decide it.
-        signs = np.sign(project(projection, in_double(rows)))
-        signs *= height
-        return signs
+        sides = project(projection, in_double(rows))
+        signs = (sides > 0).view(np.int8) - (sides < 0).view(np.int8)  # no branches
+        return np.multiply(signs, height, out=sides)
 
     return features

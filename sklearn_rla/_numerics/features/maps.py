@@ -44,7 +44,7 @@ _REMEDIES = {
     "gamma": "A rule such as 'scale' reads each shard's own rows; give all one number.",
     "method": "'auto' may differ for dense and sparse rows; name a method.",
 }
-_CACHE_ENTRIES, _MAX_ENTRIES = 2**17, 2**22
+_CACHE_ENTRIES, _BLOCK_ENTRIES, _MAX_ENTRIES = 2**17, 2**19, 2**22
 #: From this many inputs and frequencies, fast transforms beat a matrix product.
 _WIDE = 512
 
@@ -135,9 +135,9 @@ def block_rows(feature_map: FeatureMap, A: Operator) -> int:
     longest = max(size, round(n_features * A.density))
     terms = feature_map.get("terms")
     if terms and all("buckets" in term or not len(term["signs"]) for term in terms):
-        return max(_CACHE_ENTRIES // 2 // longest, 8)  # count sketches alone
-    # Few enough rows to stay in cache, but enough to pay for reading a matrix.
-    rows = max(_CACHE_ENTRIES // size, min(n_features, 256))
+        return max(_CACHE_ENTRIES // longest, 8)  # count sketches alone
+    # Enough rows to pay for reading a matrix, and for the threads' turns at the GIL.
+    rows = max(min(_BLOCK_ENTRIES // size, 2048), min(n_features, 256))
     return max(min(rows, _MAX_ENTRIES // longest), 1)
 
 
@@ -159,10 +159,10 @@ def check_same_features(
 ) -> None:
     """Refuse to merge across two maps; their kernels and methods give the reason."""
     for name, value in ours.items():
-        if not np.array_equal(value, theirs.get(name)):
+        if not np.array_equal(value, theirs[name]):
             raise ValueError(
                 f"Cannot merge: {'kernel' if name == 'name' else name} is {value!r} "
-                f"here and {theirs.get(name)!r} in the other. "
+                f"here and {theirs[name]!r} in the other. "
                 + _REMEDIES.get(name, "Both need the same features.")
             )
     if not _same_map(first, second):

@@ -31,8 +31,14 @@ def add_features(
     plan, features = stream["plan"], feature_function(feature_map, A.dtype)
 
     def visit(block: Block, weights: Array | None) -> _Piece:
-        mapped = Block(features(block.data).astype(block.dtype, copy=False))
-        return summarize(plan, mapped, weights), resampling.pick(block)
+        # Features have large means. Taking most of that off in the sweep that converts
+        # them spares the sketch a centred copy; a summary's mean is its only offset.
+        mapped = features(block.data)
+        origin = mapped[::16].mean(axis=0).astype(block.dtype)
+        moved = np.subtract(mapped, origin, dtype=block.dtype)
+        summary = summarize(plan, Block(moved), weights)
+        moments = summary["moments"] | {"mean": summary["moments"]["mean"] + origin}
+        return summary | {"moments": moments}, resampling.pick(block)
 
     def combine(earlier: _Piece, later: _Piece) -> _Piece:
         return join(plan, earlier[0], later[0]), earlier[1] + later[1]
