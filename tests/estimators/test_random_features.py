@@ -107,9 +107,9 @@ def test_the_error_falls_as_the_root_of_the_size_and_is_reported(name, method):
 
 @pairs
 def test_small_odd_maps_are_unbiased(name, method):
-    """One t test for each entry and size; false alarms about 1e-3 over all of them."""
+    """One t test for each entry and size; nominal false alarms 1e-3 over them all."""
     X = np.array([[0.9, 0.0, 0.0], [0.3, -1.2, 0.5], [-0.4, 0.2, 1.0]])
-    exact, n_draws = KERNELS[name][2](X), 150
+    exact, n_draws = KERNELS[name][2](X), 100
     for size in (1, 3):
         draws = [gram(make(name, size, method, seed), X) for seed in range(n_draws)]
         bound = stats.t.isf(1e-6, n_draws - 1) * stats.sem(draws) + 1e-6

@@ -18,6 +18,7 @@ from sklearn.metrics.pairwise import pairwise_kernels, rbf_kernel
 from sklearn.preprocessing import KernelCenterer
 
 from sklearn_rla import RandomFeatures, StreamingKPCA
+from sklearn_rla.linalg import PSDSketch
 from tests.matrices import CountingArray, normal
 
 X = normal(600, 5) * [3, 2, 1, 0.5, 0.3]
@@ -225,3 +226,18 @@ def test_the_features_cannot_change_in_mid_stream(change):
 def test_sizes_must_leave_room_for_the_components(change):
     with pytest.raises(ValueError, match=next(iter(change))):
         clone(make()).set_params(**change).fit(X)
+
+
+def test_streaming_the_features_of_fixed_rows_through_a_psd_sketch():
+    kernel = KernelCenterer().fit_transform(rbf_kernel(X, gamma=0.03))
+    values, vectors = np.linalg.eigh(kernel)
+    sketch, errors = PSDSketch(len(X), 3, sketch_size=100, random_state=0), []
+    for count in range(1, 65):
+        batch = RandomFeatures(64, gamma=0.03, random_state=count).fit_transform(X)
+        batch -= batch.mean(axis=0)
+        sketch.scale(1 - 1 / count).add_low_rank(batch / count, batch.T)
+        if count in (1, 64):
+            result = sketch.eigh()
+            errors.append(subspace_angles(result.U, vectors[:, -3:]).max())
+    assert errors[1] < errors[0] / 2  # an eighth is expected
+    assert_allclose(result.eigenvalues, values[:-4:-1], rtol=3 / 64)
