@@ -229,6 +229,8 @@ def _block_rows(plan: Plan, A: Operator) -> int:
         rows = max(n_cols // 2, 2048)
     else:
         rows = min(max(2**22 // n_cols, size), 2048)
+    if plan["form"] == "scatter" and A.n_jobs is None:
+        return rows  # a single block is left to BLAS's threads, which saves a join
     share = -(-A.shape[0] // count_threads(A.n_jobs))
     return min(rows, max(share, 128, 2**24 // (n_cols * size)))
 
