@@ -11,6 +11,7 @@ from sklearn.base import (
 )
 from sklearn.utils import Tags
 
+from .._numerics.dtypes import Array
 from .._numerics.persistence import Versioned
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -89,6 +90,14 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+class Decomposition(Transformer):
+    """A transformer whose components come with singular values or eigenvalues."""
+
+    def _spectrum(self) -> tuple[str, Array, float]:
+        """Return what the values are called, the values, and the error they leave."""
+        raise NotImplementedError
 
 
 def atomic(method: F) -> F:

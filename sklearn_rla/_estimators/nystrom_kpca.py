@@ -20,7 +20,7 @@ from .._numerics.kernels.solvers import principal_axes
 from .._numerics.kernels.stream import absorb, current_model, update
 from .._numerics.operators import Operator, trusted
 from .._numerics.persistence import public
-from .base import Transformer, afresh, atomic
+from .base import Decomposition, afresh, atomic
 from .inputs import as_input, check_input
 from .nystrom_base import LANDMARK_ATTRIBUTES, N_LANDMARKS, LandmarkEstimator
 
@@ -28,7 +28,7 @@ __all__ = ["NystromKPCA"]
 
 
 @public("sklearn_rla")
-class NystromKPCA(LandmarkEstimator, Transformer):
+class NystromKPCA(LandmarkEstimator, Decomposition):
     """Kernel principal components without the kernel matrix.
 
     A replacement for :class:`~sklearn.decomposition.KernelPCA` and, with
@@ -125,9 +125,16 @@ class NystromKPCA(LandmarkEstimator, Transformer):
     (True, True)
     """
 
-    _deferred = (*LANDMARK_ATTRIBUTES, "n_components_", "_eigenvalues", "_preimage")
+    _deferred = (
+        *LANDMARK_ATTRIBUTES,
+        "n_components_",
+        "_eigenvalues",
+        "_trace",
+        "_preimage",
+    )
     n_components_: int
     _eigenvalues: Array | dict[str, Any]
+    _trace: float
     _preimage: dict[str, Any] | None
 
     def __init__(
@@ -181,6 +188,11 @@ class NystromKPCA(LandmarkEstimator, Transformer):
             values = principal_axes(model, self.n_components_, False, None)[0]
         with np.errstate(over="ignore", under="ignore"):  # beyond the range of float32
             return values.astype(self._state["dtype"], copy=False)
+
+    def _spectrum(self) -> tuple[str, Array, float]:
+        values = self.eigenvalues_
+        kept = float(values.sum(dtype=np.float64)) / self._trace if self._trace else 1.0
+        return "eigenvalues", values, max(1 - kept, 0.0)
 
     def _begin(self, X: Matrix) -> Operator:
         count = self.n_components
@@ -309,7 +321,7 @@ class NystromKPCA(LandmarkEstimator, Transformer):
         self, model: Model, count: int | None, features: Array | None
     ) -> tuple[dict[str, Any], tuple[Array, Array] | None]:
         """Return the deferred attributes, and the axes and offsets unless a map."""
-        stream, values = self._state["stream"], model.save()
+        stream, values, summary = self._state["stream"], model.save(), model.summary
         if stream["plan"]["rough"] and len(model.triangle):
             expansion, projection = model.feature_map(), None
         else:
@@ -325,6 +337,8 @@ class NystromKPCA(LandmarkEstimator, Transformer):
             "n_components_": expansion["coefficients"].shape[1],
             "_expansion": expansion,
             "_eigenvalues": values,
+            # Of the (centred) kernel matrix, taking what is missed to have mean zero.
+            "_trace": float(summary.products(self.center)[0].trace()) + summary.missed,
             "_preimage": preimage,
         }, projection
 

@@ -84,7 +84,7 @@ class RandomizedSVD(SVDTransformer):
         The mean variance of the directions left out, as in probabilistic PCA.
     approximation_error_ : float
         The relative Frobenius error of the reconstruction of the (centred, weighted)
-        data. After ``fit`` it is within 1% of the truth, however small it is. After
+        data. After ``fit`` it is within 1% of the truth, down to rounding. After
         ``partial_fit`` it is an upper bound, and usually as close.
     n_components_ : int
         The number of components kept.
@@ -174,7 +174,7 @@ class RandomizedSVD(SVDTransformer):
             )
         spectrum = found.spectrum
         kept = slice(spectrum.rank)
-        vars(self).update(
+        self.__dict__.update(
             svd_attributes(
                 spectrum.vectors[:, kept].T,
                 spectrum.values[kept],

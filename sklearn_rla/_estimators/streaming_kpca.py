@@ -7,13 +7,13 @@ import numpy as np
 
 from .._numerics.checks import check_bool, check_int, warn
 from .._numerics.dense import leading_signs
-from .._numerics.dtypes import Seed
+from .._numerics.dtypes import Array, Seed
 from .._numerics.embeddings.counter import derive_key
 from .._numerics.features.streaming import add_features, project_features
 from .._numerics.persistence import public
 from .._numerics.progress import Progress
 from .._numerics.streams import rows
-from .base import Transformer, afresh, atomic
+from .base import Decomposition, afresh, atomic
 from .inputs import check_input, check_mergeable, check_weights
 from .random_features import KERNEL_PARAMETERS, RandomFeatures
 from .svd_stream import check_unchanged
@@ -25,7 +25,7 @@ _INPUT_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
 
 
 @public("sklearn_rla")
-class StreamingKPCA(Transformer):
+class StreamingKPCA(Decomposition):
     """Kernel PCA in one pass and constant memory, for streams and their shards.
 
     Each block of rows is mapped to :class:`~sklearn_rla.RandomFeatures`, added to the
@@ -121,6 +121,8 @@ class StreamingKPCA(Transformer):
         "_axes",
     )
 
+    eigenvalues_: Array
+    approximation_error_: float
     features_: RandomFeatures
     _axes: dict[str, Any]
 
@@ -247,6 +249,9 @@ class StreamingKPCA(Transformer):
     @property
     def _n_features_out(self) -> int:
         return self._state["parameters"]["n_components"]
+
+    def _spectrum(self) -> tuple[str, Array, float]:
+        return "eigenvalues", self.eigenvalues_, self.approximation_error_
 
     def _own_features(self, fitted: RandomFeatures | None) -> RandomFeatures:
         """Return a map with our present parameters, which is ours to change."""

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._numerics.dense import leading_signs, norm
 from .._numerics.dtypes import Array, epsilon
 from .._numerics.operators import Block, Moments, Operator, centered
-from .base import Transformer
+from .base import Decomposition
 from .inputs import as_input, check_input
 
 SVD_ATTRIBUTES = (
@@ -85,7 +85,7 @@ def _is_centered(estimator: "SVDTransformer") -> bool:
     return True
 
 
-class SVDTransformer(Transformer):
+class SVDTransformer(Decomposition):
     """Projection onto fitted components, with the attributes of ``svd_attributes``."""
 
     _deferred = SVD_ATTRIBUTES
@@ -96,11 +96,15 @@ class SVDTransformer(Transformer):
     components_: Array
     singular_values_: Array
     n_components_: int
+    approximation_error_: float
     _projection: dict[str, Any]
 
     @property
     def _n_features_out(self) -> int:
         return self.n_components_
+
+    def _spectrum(self) -> tuple[str, Array, float]:
+        return "singular values", self.singular_values_, self.approximation_error_
 
     def _check_centered_input(self, X: Any) -> Operator:
         A = check_input(self, X, reset=False)

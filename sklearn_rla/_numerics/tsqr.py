@@ -7,6 +7,7 @@ import numpy as np
 from .dense import adjoint, orthonormalize
 from .dtypes import Array, double_dtype
 from .operators import Block, Operator
+from .triangular import append_rows
 
 
 def project(
@@ -39,9 +40,4 @@ def _join(
 
 def triangular_factor(A: Operator, basis: Callable[[Block], Array]) -> Array:
     """Return just the ``R`` of ``project``, in one pass."""
-
-    def factor(block: Block) -> Array:
-        rows = basis(block)
-        return np.linalg.qr(rows.astype(double_dtype(rows.dtype)), mode="r")
-
-    return A.reduce_blocks(factor, lambda *Rs: np.linalg.qr(np.vstack(Rs), mode="r"))
+    return A.reduce_blocks(lambda block: append_rows(None, basis(block)), append_rows)

@@ -69,7 +69,7 @@ def principal_components(
         rank = int(np.searchsorted(kept, n_components * (1 - 1e-12))) + 1
         is_exhausted = found.rank == min(A.shape) or not found.values[found.rank - 1]
         if rank <= found.rank or is_exhausted:
-            rank = min(rank, max(np.count_nonzero(found.values[: found.rank]), 1))
+            rank = min(rank, int(np.count_nonzero(found.values[: found.rank])) or 1)
             found = dataclasses.replace(found, errors=found.errors[:rank])
             break
         rank, share = min(2 * found.rank, *A.shape), None
