@@ -177,9 +177,10 @@ def _margin(
     quantile = stdtrit(count - 1, (1 + confidence) / 2)
     if bootstrap is None:
         # Quadratic forms are skewed where a few eigenvalues dominate, and Student's
-        # interval then misses too often. This is the Edgeworth term for that.
+        # interval then misses too often. This is the Edgeworth term for that,
+        # doubled because a small sample shows only part of the skewness.
         skew = np.einsum("ij,ij,ij->i", unit, unit, unit)
-        quantile = quantile * (1 + skew**2 * _edgeworth(confidence))
+        quantile = quantile * (1 + 2 * skew**2 * _edgeworth(confidence))
     else:
         quantile = _bootstrap_quantile(unit, confidence, bootstrap, 4 * quantile)
     return quantile * lengths / math.sqrt(count * (count - 1))
@@ -198,7 +199,9 @@ def _bootstrap_quantile(
     A resample of equal values has an infinite ``t``, hence the cap.
     """
     count = unit.shape[1]
-    shares = rng.multinomial(count, np.full(count, 1 / count), _RESAMPLES).T / count
+    cells = rng.integers(count, size=(count, _RESAMPLES)) * _RESAMPLES
+    cells += np.arange(_RESAMPLES)
+    shares = np.bincount(cells.ravel(), minlength=cells.size).reshape(count, -1) / count
     quantiles = []
     for rows in np.array_split(unit, -(-len(unit) // 1024)):
         means = rows @ shares
