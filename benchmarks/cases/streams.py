@@ -93,9 +93,6 @@ def wordnet():
     return Contest(
         {
             "SketchySVD": streamed(SKETCHY, X),
-            "SketchySVD, sketch_size=1000": streamed(
-                clone(SKETCHY).set_params(sketch_size=1000), X
-            ),
             "RandomizedSVD, batches of 20,000": streamed(INCREMENTAL, X, 20_000),
         },
         {},  # IncrementalPCA makes each batch dense; see the next case

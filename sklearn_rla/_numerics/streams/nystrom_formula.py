@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..dense import adjoint, norm, orthonormalize
-from ..dtypes import Array, double_dtype, epsilon
+from ..dtypes import Array, double_dtype
 from ..embeddings.draw import draw_test_matrix
 from .directions import complete, leading_directions
 
@@ -59,11 +59,3 @@ def eigenpairs(factor: Array, rank: int) -> tuple[Array, Array]:
     values, directions, _ = leading_directions(factor, rank)
     values = np.pad(values, (0, rank - len(values)))
     return values**2, adjoint(complete(directions, rank))
-
-
-def nystrom_eigenpairs(
-    test: Array, sketch: Array, rank: int | None = None
-) -> tuple[Array, Array]:
-    """Return descending eigenvalues and vectors from ``sketch = A @ test``."""
-    factor = nystrom_factor(test, sketch, epsilon(sketch.dtype))
-    return eigenpairs(factor, test.shape[1] if rank is None else rank)

@@ -76,7 +76,7 @@ def start_stream(
     elif form == "auto":
         form = "nystrom"
     check_memory(
-        (96.0 if form == "three_sketch" else 48.0) * n_cols * size,
+        {"three_sketch": 160.0, "nystrom": 96.0}.get(form, 48.0) * n_cols * size,
         f"A sketch of size {size} for {n_cols} features",
         "Lower sketch_size or n_components.",
     )
