@@ -1,10 +1,110 @@
 """Randomized algorithms for matrices and linear operators."""
 
-from ._numerics.embeddings import *  # noqa: F403
-from ._numerics.kernels import *  # noqa: F403
-from ._numerics.lowrank import *  # noqa: F403
-from ._numerics.lstsq import *  # noqa: F403
-from ._numerics.skeletons import *  # noqa: F403
-from ._numerics.spectral import *  # noqa: F403
-from ._numerics.streams import *  # noqa: F403
-from ._numerics.structured import *  # noqa: F403
+from ._numerics.embeddings import Embedding, make_embedding
+from ._numerics.kernels import (
+    CholeskyResult,
+    LeverageResult,
+    ridge_leverage_scores,
+    rpcholesky,
+)
+from ._numerics.lowrank import RangeResult, SVDResult, randomized_svd, range_finder
+from ._numerics.lstsq import LstsqResult, lstsq
+from ._numerics.skeletons import (
+    CURResult,
+    IDResult,
+    PivotedQRResult,
+    TwoSidedIDResult,
+    column_id,
+    cur,
+    pivoted_qr,
+    row_id,
+    two_sided_id,
+)
+from ._numerics.spectral import (
+    EigenvalueResult,
+    EstimateResult,
+    KrylovResult,
+    SampledMatrixResult,
+    arnoldi,
+    diagonal,
+    extreme_eigenvalue,
+    lanczos,
+    logdet,
+    quadratic_form,
+    sampled_matmul,
+    schatten_norm,
+    sparsify,
+    spectral_norm,
+    trace,
+    trace_function,
+)
+from ._numerics.streams import (
+    NystromResult,
+    PSDSketch,
+    TurnstileSketch,
+    generalized_nystrom,
+    nystrom,
+)
+from ._numerics.structured import (
+    ApproximateCholesky,
+    HBSMatrix,
+    HODLRMatrix,
+    OperatorSVDResult,
+    approximate_cholesky,
+    hbs,
+    hodlr,
+    operator_svd,
+)
+
+__all__ = [
+    "ApproximateCholesky",
+    "CURResult",
+    "CholeskyResult",
+    "EigenvalueResult",
+    "Embedding",
+    "EstimateResult",
+    "HBSMatrix",
+    "HODLRMatrix",
+    "IDResult",
+    "KrylovResult",
+    "LeverageResult",
+    "LstsqResult",
+    "NystromResult",
+    "OperatorSVDResult",
+    "PSDSketch",
+    "PivotedQRResult",
+    "RangeResult",
+    "SVDResult",
+    "SampledMatrixResult",
+    "TurnstileSketch",
+    "TwoSidedIDResult",
+    "approximate_cholesky",
+    "arnoldi",
+    "column_id",
+    "cur",
+    "diagonal",
+    "extreme_eigenvalue",
+    "generalized_nystrom",
+    "hbs",
+    "hodlr",
+    "lanczos",
+    "logdet",
+    "lstsq",
+    "make_embedding",
+    "nystrom",
+    "operator_svd",
+    "pivoted_qr",
+    "quadratic_form",
+    "randomized_svd",
+    "range_finder",
+    "ridge_leverage_scores",
+    "row_id",
+    "rpcholesky",
+    "sampled_matmul",
+    "schatten_norm",
+    "sparsify",
+    "spectral_norm",
+    "trace",
+    "trace_function",
+    "two_sided_id",
+]
