@@ -118,7 +118,7 @@ class Source:
     def sharpen(self, sketch: Array) -> Array:
         """Return the sketch after a step of subspace iteration, in one pass."""
         basis = orthonormalize(adjoint(sketch))[0].astype(self.dtype)
-        rows = project(self._A, lambda block: block @ basis)[1]
+        rows = project(self._A, lambda block: block @ basis, basis.shape[1])[1]
         self._progress.update()
         return rows * self.scale
 
@@ -128,7 +128,8 @@ class Source:
             return self.fit_sketch(self.sketch, indices)
         if not len(indices):
             return Span(indices, self.sketch[:0], self.norms, self.eps)
-        rows = project(self._A, functools.partial(Block.columns, indices=indices))[1]
+        columns = functools.partial(Block.columns, indices=indices)
+        rows = project(self._A, columns, len(indices))[1]
         rows *= self.scale
         squares = np.maximum(self.norms**2 - column_norms(rows) ** 2, 0)
         squares[indices] = 0
