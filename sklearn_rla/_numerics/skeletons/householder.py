@@ -31,6 +31,11 @@ class Panel:
     rotation: Array
 
 
+def sketch_is_shorter(n_rows: int, rank: int) -> bool:
+    """Tell whether pivoting on the sketch is less work than on the matrix."""
+    return min(_BLOCK, rank) + _OVERSAMPLES < n_rows
+
+
 def factor(
     matrix: Array,
     rank: int,
@@ -45,7 +50,8 @@ def factor(
     """
     n_rows, n_cols = matrix.shape
     n_jobs = n_jobs if matrix.size >= _MIN_THREADED_ENTRIES else 1
-    size = min(_BLOCK, rank) + _OVERSAMPLES
+    # A single panel that holds every column pivots exactly, and needs no sketch.
+    size = 0 if rank == n_cols <= _BLOCK else min(_BLOCK, rank) + _OVERSAMPLES
     # The probes are extra columns, rotated with the others. That keeps the sketch
     # current without inverting a panel, which may be singular.
     both = np.empty((n_rows, n_cols + size), matrix.dtype, order="F")

@@ -1,17 +1,27 @@
 """Column-pivoted QR with pivots from a sketch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from ..checks import as_generator, check_memory, check_option
 from ..dense import column_norms, norm, orthonormalize
 from ..dtypes import Array, Matrix, Seed
 from ..operators import Block, Operator, as_operator
 from ..persistence import public
+from ..threads import single_threaded_blas
 from . import householder
 from .interpolative import check_goal, choose, report
 from .selection import Strategy, interpolation
+
+#: Up to this many entries a matrix stays in cache, and a sketch saves nothing.
+_MAX_CLASSICAL = 2**20
+
+#: ``Q.H @ A[:, order]``, ``order``, how many columns are triangular, and a function
+#: that forms the given number of columns of Q.
+Factored = tuple[Array, Array, int, Callable[[int], Array]]
 
 
 @public("sklearn_rla.linalg")
@@ -57,7 +67,11 @@ def pivoted_qr(
     and Gu). The factorization is as stable as Householder QR for any seed, and in
     practice the trailing blocks of ``R`` are as small as with classical pivoting.
     The diagonal of ``R`` falls within each block of 128, but may rise a little
-    between blocks. Below about 1,200 columns :func:`scipy.linalg.qr` is faster.
+    between blocks.
+
+    A sketch does not pay on a matrix of up to about a million entries (fewer, if
+    truncated), or of at most 144 rows. There the pivoting is classical, by the same
+    LAPACK routine as in :func:`scipy.linalg.qr`.
 
     Parameters
     ----------
@@ -97,7 +111,9 @@ def pivoted_qr(
     with_q = check_option("mode", mode, ("economic", "r")) == "economic"
     rng = as_generator(random_state)
     is_dense = operator.has_entries and operator.in_memory and operator.density == 1
-    if (rank == limit and rtol is None) or (is_dense and 8 * rank > limit):
+    is_tiny = 16 * operator.shape[0] * operator.shape[1] <= _MAX_CLASSICAL
+    is_full = rank == limit and rtol is None
+    if is_full or (is_dense and (is_tiny or 8 * rank > limit)):
         return _by_reflections(operator, rank, rtol, with_q, rng)
     return _by_interpolation(operator, rank, rtol, with_q, rng)
 
@@ -116,21 +132,58 @@ def _by_reflections(
     matrix = A.reduce_blocks(
         Block.toarray, lambda *rows: np.vstack(rows), block_rows=n_rows
     )
-    total = norm(column_norms(matrix))
+    is_full = rank == min(A.shape) and rtol is None
+    total = 1.0 if is_full else norm(column_norms(matrix))
     tolerance = None if rtol is None else rtol * total
-    work, panels, order = householder.factor(matrix, rank, rng, A.n_jobs, tolerance)
+    # LAPACK cannot stop early, so it loses sooner where the blocks might.
+    is_small = matrix.size * (1 if is_full else 4) <= _MAX_CLASSICAL
+    if is_small or not householder.sketch_is_shorter(n_rows, rank):
+        work, order, rank, form_q = _classical(matrix, rank)
+    else:
+        work, order, rank, form_q = _blocked(matrix, rank, tolerance, rng, A.n_jobs)
     del matrix
-    rank = panels[-1].stop
     left_out = norm(column_norms(work[rank:, rank:]))
     if tolerance is not None:
         parts = np.append(column_norms(work[:rank].T), left_out)
         tails = np.hypot.accumulate(parts[::-1])[::-1]
         rank = int(np.clip(np.count_nonzero(tails > tolerance), 1, rank))
         left_out = tails[rank]
-    Q = householder.form_q(panels, A.n_jobs)[:, :rank] if with_q else None
-    R = work if rank == n_rows else work[:rank].copy(order="F")
+    Q = form_q(rank) if with_q else None
+    R = work if rank == len(work) else work[:rank].copy(order="F")
     error = float(left_out / (total or 1))
     return PivotedQRResult(Q, R, order, error, report(error, rtol, rank))
+
+
+def _classical(matrix: Array, rank: int) -> Factored:
+    # One thread, so that its rounding breaks ties the same way for any n_jobs.
+    with single_threaded_blas():
+        (reflectors, scalars), R, order = linalg.qr(
+            matrix, mode="raw", pivoting=True, check_finite=False
+        )
+
+    def form_q(count: int) -> Array:
+        (orgqr,) = linalg.get_lapack_funcs(["orgqr"], [reflectors])
+        leading = reflectors[:, :count]
+        in_place = count == reflectors.shape[1]  # or Q would keep the rest alive
+        with single_threaded_blas():
+            return orgqr(leading, scalars[:count], 64 * count, in_place)[0]
+
+    return R, order.astype(np.intp), rank, form_q
+
+
+def _blocked(
+    matrix: Array,
+    rank: int,
+    tolerance: float | None,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> Factored:
+    work, panels, order = householder.factor(matrix, rank, rng, n_jobs, tolerance)
+
+    def form_q(count: int) -> Array:
+        return householder.form_q(panels, n_jobs)[:, :count]
+
+    return work, order, panels[-1].stop, form_q
 
 
 def _by_interpolation(

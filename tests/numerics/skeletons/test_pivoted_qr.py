@@ -5,8 +5,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse
 
+from sklearn_rla._numerics.skeletons import qr
 from sklearn_rla.linalg import pivoted_qr
 from tests.matrices import DTYPES, FORMS, normal, with_spectrum
+
+
+@pytest.fixture
+def sketched(monkeypatch):
+    """Treat matrices that are quick to test as large ones."""
+    monkeypatch.setattr(qr, "_MAX_CLASSICAL", 0)
 
 
 def check_factors(A, result):
@@ -26,14 +33,32 @@ def tails(R):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("shape", [(300, 270), (140, 400), (256, 256), (1, 5), (5, 1)])
-def test_full_factorization(dtype, shape):
+@pytest.mark.parametrize("shape", [(300, 270), (150, 400), (256, 256), (200, 30)])
+def test_full_factorization(dtype, shape, sketched):
     A = np.asfortranarray(normal(*shape, dtype=dtype))
     A.flags.writeable = False
     result = pivoted_qr(A, random_state=0)
     assert len(result.R) == min(shape)
     assert check_factors(A, result) < 30 * np.finfo(dtype).eps
     assert result.error == 0
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(90, 60), (60, 90), (1, 5), (5, 1)])
+@pytest.mark.parametrize("goal", [{}, {"rank": 1}, {"rtol": 0.5}])
+def test_a_small_matrix_is_pivoted_greedily(dtype, shape, goal):
+    A = np.asfortranarray(normal(*shape, dtype=dtype))
+    original = A.copy()
+    result = pivoted_qr(A, **goal)
+    assert_array_equal(A, original)
+    error, R = check_factors(A, result), np.abs(result.R)
+    assert result.error == pytest.approx(error, abs=1e-5)
+    for step in range(len(R)):
+        assert R[step, step] >= 0.999 * linalg.norm(R[step:], axis=0).max()
+    if "rtol" in goal:
+        assert error <= 0.5 < np.hypot(error, linalg.norm(R[-1]) / linalg.norm(A))
+    else:
+        assert len(R) == goal.get("rank", min(shape))
 
 
 HARD = {
@@ -46,7 +71,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_every_truncation_is_about_as_good_as_lapack(name):
+def test_every_truncation_is_about_as_good_as_lapack(name, sketched):
     A = HARD[name]()
     ours = pivoted_qr(A, mode="r", random_state=0)
     assert ours.Q is None
@@ -58,7 +83,7 @@ def test_every_truncation_is_about_as_good_as_lapack(name):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("goal", [{"rank": 10}, {"rank": 150}, {"rtol": 0.1}, {}])
-def test_truncation(form, dtype, goal):
+def test_truncation(form, dtype, goal, sketched):
     A = with_spectrum(340, 200, 1 / np.arange(1, 201), dtype=dtype)
     result = pivoted_qr(FORMS[form](A), **goal, random_state=0)
     error, rank = check_factors(A, result), len(result.R)
@@ -70,14 +95,16 @@ def test_truncation(form, dtype, goal):
     assert result.error == pytest.approx(error, rel=slack, abs=1e-5)
 
 
-def test_a_precision_finds_the_rank_in_a_later_block():
+def test_a_precision_finds_the_rank_in_a_later_block(sketched):
     assert len(pivoted_qr(HARD["gap"](), rtol=1e-7, random_state=0).R) == 150
 
 
 @pytest.mark.parametrize(
     ("dtype", "power"), [("f4", 100), ("f4", -100), ("f8", 900), ("f8", -900)]
 )
-def test_extreme_scale(dtype, power):
+@pytest.mark.parametrize("limit", [0, 2**20])
+def test_extreme_scale(dtype, power, limit, monkeypatch):
+    monkeypatch.setattr(qr, "_MAX_CLASSICAL", limit)
     A = with_spectrum(200, 180, np.ones(140), dtype=np.dtype(dtype))
     result = pivoted_qr(np.ldexp(A, power), rtol=1e-4, random_state=0)
     assert len(result.R) == 140
@@ -86,7 +113,7 @@ def test_extreme_scale(dtype, power):
     )
 
 
-def test_threads_change_only_rounding():
+def test_threads_change_only_rounding(sketched):
     A = normal(400, 350)
     one, two = (pivoted_qr(A, n_jobs=n, random_state=0) for n in (1, 2))
     assert_array_equal(one.indices, two.indices)
@@ -108,4 +135,7 @@ def test_bad_arguments():
 def test_any_shape_and_rank(n_rows, n_cols, rank, full):
     A = np.round(normal(n_rows, rank)) @ np.round(normal(rank, n_cols, seed=1))
     stop = None if full else min(n_rows, n_cols, rank + 3)
-    assert check_factors(A, pivoted_qr(A, stop, random_state=0)) < 1e-14
+    for limit in (0, 2**20):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(qr, "_MAX_CLASSICAL", limit)
+            assert check_factors(A, pivoted_qr(A, stop, random_state=0)) < 1e-14
