@@ -140,13 +140,15 @@ def summarize(
     *,
     covariance: Array | float = 0.0,
     bootstrap: np.random.Generator | None = None,
+    skewness: float = 0.0,
     quadrature: float = 0.0,
     rounding: float = 0.0,
 ) -> Estimate:
     """Average exchangeable samples along the last axis.
 
     ``covariance`` is that between two samples, and adds to the variance of their
-    mean. Given a generator, the quantile is bootstrapped; else it is Student's.
+    mean. Given a generator, the quantile is bootstrapped; else it is Student's,
+    allowing for at least this ``skewness``.
     """
     count = samples.shape[-1]
     value = samples.mean(axis=-1)
@@ -156,10 +158,10 @@ def summarize(
     margin: Any
     if np.iscomplexobj(samples):
         each = (1 + confidence) / 2  # so that both hold at once
-        margin = _margin(deviations.real, each, bootstrap)
-        margin = margin + 1j * _margin(deviations.imag, each, bootstrap)
+        margin = _margin(deviations.real, each, bootstrap, skewness)
+        margin = margin + 1j * _margin(deviations.imag, each, bootstrap, skewness)
     else:
-        margin = _margin(deviations, confidence, bootstrap)
+        margin = _margin(deviations, confidence, bootstrap, skewness)
     margin = margin * (total / np.where(spread > 0, spread, 1.0))
     shape = samples.shape[:-1]
     return Estimate(
@@ -168,7 +170,10 @@ def summarize(
 
 
 def _margin(
-    deviations: Array, confidence: float, bootstrap: np.random.Generator | None
+    deviations: Array,
+    confidence: float,
+    bootstrap: np.random.Generator | None,
+    skewness: float,
 ) -> Array:
     """Return the half-width of a symmetric interval for the mean of each row."""
     count = deviations.shape[1]
@@ -180,7 +185,8 @@ def _margin(
         # interval then misses too often. This is the Edgeworth term for that,
         # doubled because a small sample shows only part of the skewness.
         skew = np.einsum("ij,ij,ij->i", unit, unit, unit)
-        quantile = quantile * (1 + 2 * skew**2 * _edgeworth(confidence))
+        term = np.maximum(2 * skew**2, skewness**2 / count)
+        quantile = quantile * (1 + term * _edgeworth(confidence))
     else:
         quantile = _bootstrap_quantile(unit, confidence, bootstrap, 4 * quantile)
     return quantile * lengths / math.sqrt(count * (count - 1))

@@ -195,6 +195,9 @@ class SpectralSum:
         return summarize(
             samples + self.offset,
             self.confidence,
+            # Deflation may leave a dominant eigenvalue or two, which a few probes
+            # are likely to miss. Two give a skewness of 2.
+            skewness=0.0 if low_rank is None else 2.0,
             quadrature=float(remainder(coarse, fine, noise)),
             rounding=noise + 4 * self.products.epsilon * abs(self.offset),
         )
