@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from .._numerics.checks import as_generator, check_bool, check_int, check_option
+from .._numerics.checks import as_generator, check_bool, check_int, check_option, warn
 from .._numerics.dtypes import Matrix, Seed
 from .._numerics.embeddings.counter import derive_key, draw_key
 from .._numerics.features.accuracy import (
@@ -134,6 +135,8 @@ class RandomFeatures(Transformer):
 
     _deferred = ("approximation_error_",)
 
+    approximation_error_: float
+
     def __init__(
         self,
         n_components: int = 100,
@@ -214,6 +217,10 @@ class RandomFeatures(Transformer):
         with Progress(self.verbose, "RandomFeatures", total) as progress:
             return apply_map(self._state["map"], A, progress)
 
+    # The error estimate reads no parameter, so it need not be settled first. Doing so
+    # would stop a user from lowering a gamma under which the kernel overflows.
+    set_params = BaseEstimator.set_params
+
     @property
     def _n_features_out(self) -> int:
         return self._state["map"]["size"]
@@ -235,6 +242,16 @@ class RandomFeatures(Transformer):
         rng = np.random.default_rng(derive_key(key, 0))
         given = (self.kernel, self.gamma, self.degree, self.coef0, self.kernel_params)
         kernel = specify_kernel(A, *given, key=derive_key(key, 1), weights=weights)
+        if (
+            A.shape[0] == 1
+            and isinstance(self.gamma, str)
+            and kernel["name"] not in ("linear", "angular")
+        ):
+            warn(
+                f"gamma={self.gamma!r} cannot measure a spread on one row, so gamma is "
+                "1 for good. Start with a larger batch, or give a number.",
+                UserWarning,
+            )
         self.method_ = choose_method(kernel["name"], method, A.n_cols, size, A.density)
         self.gamma_ = kernel["gamma"]
         self.n_samples_seen_ = 0

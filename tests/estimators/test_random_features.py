@@ -116,6 +116,14 @@ def test_small_odd_maps_are_unbiased(name, method):
         assert (np.abs(np.mean(draws, axis=0) - exact) < bound).all()
 
 
+def test_transforms_do_not_bias_small_angles_to_a_one_hot_row():
+    """Six standard deviations of independent signs, whose variance is at most 1."""
+    angles, size = np.array([0, 0.003, 0.01, 0.03, 0.1, np.pi / 4]), 2**17
+    X = np.column_stack([np.cos(angles), np.sin(angles)])
+    actual = gram(make("angular", size, "structured"), X)
+    assert np.abs(actual - _angular(X)).max() < 6 / np.sqrt(size)
+
+
 @pytest.mark.parametrize("method", ALL)
 def test_paired_waves_give_rows_of_unit_length(method):
     features = make("matern-0.5", 50, method).fit_transform(normal(30, 5))
@@ -188,6 +196,11 @@ def test_the_error_of_a_stream_is_estimated_from_a_sample(name):
     assert model.n_samples_seen_ == 900
     expected = error(make(name, 128), X, KERNELS[name][2](X))
     assert model.approximation_error_ == pytest.approx(expected, rel=0.15)
+
+
+def test_one_row_cannot_set_gamma():
+    with pytest.warns(UserWarning, match="one row"):
+        assert RandomFeatures(gamma="scale").partial_fit(normal(1, 4)).gamma_ == 1
 
 
 def test_the_first_batch_fixes_gamma():

@@ -94,6 +94,34 @@ def test_wide_sparse_rows_are_never_filled_in(kernel):
     assert peak < 8 * np.prod(X.shape) / 20
 
 
+def test_few_orthogonal_features_of_wide_rows_need_no_square_matrix():
+    X = random_sparse(3, 10_000, 10)
+    tracemalloc.start()
+    make("rbf", 10, "orthogonal").fit(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.shape[1] ** 2 / 10
+
+
+def test_one_sparse_float32_row_does_not_copy_the_map():
+    X = random_sparse(500, 4000, 20).astype(np.float32)
+    model = make("rbf", 200, "iid").fit(X)
+    tracemalloc.start()
+    row = model.transform(X[:1])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4000 * 100
+    assert_allclose(row, model.transform(X)[:1], atol=1e-6)
+
+
+def test_gamma_can_be_lowered_as_the_error_advises():
+    X, model = 1e20 * normal(5, 3), make("rbf", 10)
+    with pytest.raises(ValueError, match="lower gamma"):
+        model.fit_transform(X)
+    actual = gram(model.set_params(gamma=1e-41), X)
+    assert_allclose(actual, gram(make("rbf", 10), X / 1e20), atol=1e-6)
+
+
 def test_sparse_polynomial_features_approximate_their_kernel():
     X = random_sparse(100, 2000, 10)
     params = {"gamma": 1.0, "degree": 2, "coef0": 0}

@@ -69,7 +69,8 @@ def draw_directions(
         frames = _frames(rng, -(-count // bases.shape[1]), padded, n_features)
         return np.hstack(list(frames.transpose(0, 2, 1) @ bases))[:, :count], padded
     n_full, n_left = divmod(count, n_features)
-    groups = list(_frames(rng, n_full, n_features, n_features))
+    # Even for no matrix at all, QR would make a square mask.
+    groups = list(_frames(rng, n_full, n_features, n_features)) if n_full else []
     if n_left:
         groups.extend(_frames(rng, 1, n_features, n_left))
     return np.hstack(groups), n_features

@@ -58,12 +58,16 @@ def fourier_function(
     size, longest = feature_map["size"], feature_map["longest"]
     projection, scale = feature_map["projection"], feature_map["scale"]
     in_range = dtype == np.float32 and 1e-16 < longest < 1e16
-    single = cast_projection(projection, np.float32) if in_range else None
+    single: Projection = {}  # cast when first needed
 
     def features(rows: Matrix) -> Array:
         with np.errstate(all="ignore"):
             bounds = np.sqrt(squared_norms(rows), dtype=np.float64) * longest
-        if single is not None and bounds.max() < _SINGLE_PHASE:
+        # A few sparse rows read fewer frequencies than casting them all would.
+        repays_cast = rows.size >= rows.shape[1]
+        if in_range and repays_cast and bounds.max() < _SINGLE_PHASE:
+            if not single:
+                single.update(cast_projection(projection, np.float32))
             phases = project(single, rows)
         elif bounds.max() < _SMALL_PHASE and dtype == np.float64:
             phases = project(projection, rows)

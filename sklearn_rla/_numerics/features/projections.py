@@ -19,6 +19,8 @@ Projection = dict[str, Array]
 
 #: Shorter transforms reach too few directions, which biases the kernel.
 _MIN_TRANSFORM_LENGTH = 64
+#: Of a one-hot row's projections, in their standard deviation over the length.
+_LATTICE_SPACING = 16
 _CACHE_ENTRIES = 2**15
 
 
@@ -40,13 +42,15 @@ def draw_projection(
         )
         frequencies = draw_frequencies(kernel, nu, method, n_features, count, rng)
         frequencies *= scale
-        return {"frequencies": frequencies}
+        # In any other order, each product with sparse rows would copy them.
+        return {"frequencies": np.ascontiguousarray(frequencies)}
     length = max(1 << (n_features - 1).bit_length(), _MIN_TRANSFORM_LENGTH)
     diagonals = rng.choice([-1.0, 1.0], (3, -(-count // length), length))
     if kernel == "angular":
-        # Signs alone map one-hot rows to a lattice that contains zero, where the
-        # sign of a projection would be left to rounding.
-        diagonals[-1] *= 1 + 1e-3 * rng.uniform(-1, 1, diagonals[-1].shape)
+        # Signs alone map one-hot rows to a lattice, which biases small angles. A blur
+        # as wide as its spacing hides it, at little cost in orthogonality.
+        blur = max(_LATTICE_SPACING / length, 1e-3)
+        diagonals[-1] *= 1 + blur * rng.uniform(-1, 1, diagonals[-1].shape)
     lengths = draw_lengths(kernel, nu, length, count, rng) * scale
     return {"diagonals": diagonals, "lengths": lengths}
 
