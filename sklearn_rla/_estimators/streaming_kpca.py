@@ -9,6 +9,7 @@ from .._numerics.checks import check_bool, check_int, warn
 from .._numerics.dense import leading_signs
 from .._numerics.dtypes import Array, Seed
 from .._numerics.embeddings.counter import derive_key
+from .._numerics.features.accuracy import count_noisy
 from .._numerics.features.streaming import add_features, project_features
 from .._numerics.persistence import public
 from .._numerics.progress import Progress
@@ -33,8 +34,9 @@ class StreamingKPCA(Decomposition):
     result does not depend on the order of the rows or on how they are cut into
     batches and shards, beyond rounding.
 
-    The features limit the accuracy: the leading eigenvalues have relative errors of
-    the order of ``1 / sqrt(n_random_features)``. Where the rows can be read twice,
+    The features limit the accuracy. An eigenvalue has a relative error of the order of
+    ``1 / sqrt(n_random_features)``, and is raised by about the trace that the
+    components miss over ``n_random_features``. Where the rows can be read twice,
     :class:`~sklearn_rla.NystromKPCA` is usually far more accurate for the same cost.
 
     Parameters
@@ -59,7 +61,7 @@ class StreamingKPCA(Decomposition):
     center : bool, default=True
         Whether to centre in feature space, as ``KernelPCA`` does.
     sketch_size : int, default=None
-        The size of the sketch; None is ``max(7 * n_components, 160)``. From a quarter
+        The size of the sketch; None is ``max(6 * n_components, 160)``. From a quarter
         of ``n_random_features``, their exact scatter matrix is kept instead.
     n_jobs : int, default=None
         The number of threads; None uses as many as BLAS may.
@@ -79,7 +81,8 @@ class StreamingKPCA(Decomposition):
         The mean of the features, or zeros if ``center=False``.
     approximation_error_ : float
         An estimate of the share of the trace of the features' (centred) kernel matrix
-        that the components miss.
+        that the components miss. It is near the exact kernel's share only while
+        ``n_components`` is a small part of ``n_random_features``, and lower otherwise.
     features_ : RandomFeatures
         The fitted map. Its own ``approximation_error_`` tells how far its kernel
         matrix is from the exact one on the rows seen, whatever their weights.
@@ -100,7 +103,8 @@ class StreamingKPCA(Decomposition):
     -----
     A row costs its features and ``4 * n_random_features * sketch_size`` operations.
     The state is the map and about ``2 * n_random_features * sketch_size`` numbers. A
-    ``ConvergenceWarning`` tells when components are lost in the error of the sketch.
+    ``ConvergenceWarning`` tells when components are lost in the noise of the features
+    or the error of the sketch.
 
     Examples
     --------
@@ -285,7 +289,7 @@ class StreamingKPCA(Decomposition):
                 setattr(features, name, getattr(self, name))
             rng = np.random.default_rng(derive_key(features._state["key"], 3))
             self._state = {
-                "stream": rows.start_stream(width, size, rng),
+                "stream": rows.start_stream(width, size, rng, rank=self.n_components),
                 "parameters": {name: getattr(self, name) for name in _STRUCTURE},
                 "single": True,
             }
@@ -307,7 +311,18 @@ class StreamingKPCA(Decomposition):
         stream, parameters = self._state["stream"], self._state["parameters"]
         rank, center = parameters["n_components"], parameters["center"]
         found = rows.stream_components(stream, rank, center)
-        if found.n_blurred:
+        size = stream["plan"]["n_cols"]
+        error = found.residual / (total := found.moments.frobenius(center) or 1.0)
+        n_noisy = count_noisy((found.values / total) ** 2, error**2, size)
+        # Exact features, such as enough linear ones, add no noise.
+        if n_noisy and self.features_.approximation_error_ > 1e-6:
+            warn(
+                f"The last {n_noisy} of {rank} components are near the noise of {size} "
+                "random features, so their eigenvalues are unreliable and "
+                "approximation_error_ is too low. Raise n_random_features. A kernel "
+                "that is too narrow for the data does this too: try gamma='scale'."
+            )
+        elif found.n_blurred:
             warn(
                 f"The last {found.n_blurred} of {rank} components are no larger than "
                 f"the error of a sketch of size {stream['plan']['size']}, so they are "
@@ -317,7 +332,6 @@ class StreamingKPCA(Decomposition):
         dtype = np.float32 if self._state["single"] else np.float64
         components = found.directions * leading_signs(found.directions)[:, None]
         mean = found.moments.mean if center else np.zeros(components.shape[1])
-        error = found.residual / (found.moments.frobenius(center) or 1.0)
         return {
             "eigenvalues_": (found.values**2).astype(dtype),
             "components_": components.astype(dtype),

@@ -178,9 +178,26 @@ def test_components_beyond_the_rank_are_null(dtype):
     assert not model.transform(X)[:, 3:].any()
 
 
-def test_a_flat_spectrum_gets_a_warning():
-    with pytest.warns(ConvergenceWarning, match="too narrow"):
-        make(gamma=1e3).fit(X)
+@pytest.mark.parametrize(
+    ("params", "cause"),
+    [
+        ({"gamma": 1e3}, "noise of 200 random features"),
+        ({"gamma": 1e3, "sketch_size": 200}, "noise of 200 random features"),
+        ({"n_components": 16, "n_random_features": 16}, "noise of 16 random features"),
+        ({"gamma": 1, "n_random_features": 1024, "sketch_size": 8}, "sketch of size 8"),
+    ],
+)
+def test_components_lost_in_noise_get_a_warning(params, cause):
+    with pytest.warns(ConvergenceWarning, match=cause):
+        make(**params).fit(X)
+
+
+@pytest.mark.parametrize(("offset", "dtype"), [(1e4, np.float32), (1.7e9, np.float64)])
+def test_exact_features_give_pca_without_a_warning(offset, dtype):
+    model = make(5, kernel="linear", n_random_features=5)
+    model.fit((X + offset).astype(dtype))
+    expected = np.linalg.svd(X - X.mean(axis=0), compute_uv=False) ** 2
+    assert_allclose(model.eigenvalues_, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("gamma", "passes"), [(0.03, 1), ("scale", 2)])

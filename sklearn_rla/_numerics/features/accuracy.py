@@ -95,3 +95,18 @@ def relative_error(exact: Array, features: Array, n_rows: int) -> float:
     error = norm((exact - features @ features.T) * weights)
     size = norm(exact * weights)
     return error / size if size else math.inf if error else 0.0
+
+
+def count_noisy(eigenvalues: Array, tail: float, size: int) -> int:
+    """Count the eigenvalues that are under four times the noise of random features.
+
+    The trace ``tail`` beyond the leading eigenvalues has to fit into the other
+    directions of ``size`` features. Its mean over them is added to every eigenvalue, as
+    in a sample covariance matrix, and makes components out of a flat spectrum.
+    """
+    values = eigenvalues[eigenvalues > 0]
+    if not len(values):
+        return 0
+    # The last counts as tail, so that a request for every direction is judged too.
+    noise = (tail + values[-1]) / (size - len(values) + 1)
+    return int((values < 4 * noise).sum())
