@@ -11,6 +11,7 @@ from .._numerics.dtypes import Array, Matrix, Seed
 from .._numerics.kernels.exact_ridge import preconditioner_size, solve_on_all_rows
 from .._numerics.kernels.model import Model
 from .._numerics.kernels.passes import Batch
+from .._numerics.kernels.resolution import n_lost, resolution
 from .._numerics.kernels.solvers import ridge_weights
 from .._numerics.kernels.stream import absorb, current_model, update, waiting_batch
 from .._numerics.persistence import public
@@ -254,16 +255,31 @@ class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
         if self.solver == "full":
             return self._solve_on_all_rows(waiting_batch(stream, self.n_jobs))
         model, alphas = current_model(stream, self.n_jobs), self._alphas()
-        summary, smallest = model.summary, alphas.min()
-        floor = 16 * model.rounding * summary.trace / summary.weight
-        if summary.error < 32 * model.rounding and 0 < smallest < floor:
+        self._warn_if_inaccurate(model, float(alphas.min()))
+        weights, intercept = ridge_weights(model, alphas, self.fit_intercept)
+        return self._results(model, model.expansion(weights, intercept), 1)
+
+    def _warn_if_inaccurate(self, model: Model, smallest: float) -> None:
+        summary, floor = model.summary, resolution(model)
+        if model.kernel.name == "linear":
+            budget = self._state["stream"]["plan"]["n_landmarks"]
+            # A penalty far above the lost eigenvalues would have removed them anyway.
+            if smallest < 100 * floor and n_lost(model, self.fit_intercept, budget):
+                warn(
+                    "Weak directions of X are below the rounding errors of the linear "
+                    "kernel, and may be missing from the fit. Scale its columns, or "
+                    "use SketchPrecondLSQ.",
+                    UserWarning,
+                )
+        elif (
+            summary.error < 32 * model.rounding
+            and 0 < smallest < floor / summary.weight
+        ):
             warn(
                 f"alpha={smallest:g} is below the rounding errors of the kernel, so "
                 "weak directions of X may be lost. Scale its columns, or raise alpha.",
                 UserWarning,
             )
-        weights, intercept = ridge_weights(model, alphas, self.fit_intercept)
-        return self._results(model, model.expansion(weights, intercept), 1)
 
     def _solve_on_all_rows(self, batch: Batch) -> dict[str, Any]:
         stream = self._state["stream"]

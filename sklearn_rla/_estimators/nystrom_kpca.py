@@ -15,6 +15,7 @@ from .._numerics.kernels.model import Model
 from .._numerics.kernels.passes import Batch
 from .._numerics.kernels.pool import pool_size
 from .._numerics.kernels.preimage import fit_preimage
+from .._numerics.kernels.resolution import n_lost
 from .._numerics.kernels.sampling import refresh_sample
 from .._numerics.kernels.solvers import principal_axes
 from .._numerics.kernels.stream import absorb, current_model, update
@@ -345,6 +346,8 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
     def _warn_if_inaccurate(self, model: Model) -> None:
         summary, size = model.summary, len(model.triangle)
         spread = float(summary.scatter.trace())
+        budget = self._state["stream"]["plan"]["n_landmarks"]
+        wanted = self.n_components or (0 if self.tol else budget)
         if (
             self.center
             and spread < 100 * model.rounding * summary.trace
@@ -355,8 +358,15 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
                 "lost or inexact. Centre and scale X, or raise gamma.",
                 UserWarning,
             )
+        elif lost := n_lost(model, self.center, wanted):
+            warn(
+                f"{lost} of the components are below the rounding errors of the linear "
+                "kernel, and are zero or inexact although X varies along them. Scale "
+                "its columns, or use RandomizedSVD.",
+                UserWarning,
+            )
         if self.tol and summary.error > self.tol:
-            is_full = size >= self._state["stream"]["plan"]["n_landmarks"]
+            is_full = size >= budget
             remedy = "Raise n_landmarks or tol." if is_full else "Raise tol."
             warn(
                 f"NystromKPCA reached a relative trace error of {summary.error:.3g} "

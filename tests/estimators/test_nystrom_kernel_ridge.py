@@ -109,8 +109,11 @@ def test_offsets_and_repeated_rows(solver, kernel):
 
 def test_mixed_units_that_the_kernel_cannot_resolve_warn():
     rows = X[:, :2] * [1e7, 1]
-    with pytest.warns(UserWarning, match="rounding"):
-        ridge(kernel="linear").fit(rows, rows @ [1e-7, 1])
+    for alpha in (0, 1, 200):
+        with pytest.warns(UserWarning, match="rounding"):
+            ridge(alpha, kernel="linear").fit(rows, rows @ [1e-7, 1])
+    large = ridge(kernel="linear").fit(X * 1e7, X[:, 0])
+    assert_allclose(large.predict(X * 1e7), X[:, 0], atol=1e-9)
     rows = X[:, :2] * [1e4, 1]
     model = ridge(1e-3, kernel="linear").fit(rows, rows @ [1e-4, 1])
     assert_allclose(model.predict(rows), rows @ [1e-4, 1], atol=1e-3)

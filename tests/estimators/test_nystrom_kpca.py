@@ -220,6 +220,27 @@ def test_null_directions_give_zeros():
         assert not flat.fit_transform(np.zeros((9, 2))).any()
 
 
+@pytest.mark.parametrize("form", [np.asarray, np.float32, sparse.csr_array])
+def test_directions_that_the_linear_kernel_rounds_away_warn(form):
+    rows = form(X[:, :2] * [1e8, 1])
+    for model in (kpca(2, kernel="linear"), feature_map(kernel="linear")):
+        with pytest.warns(UserWarning, match="1 of the components.*rounding"):
+            model.fit(rows)
+    with pytest.warns(UserWarning, match="1 of the components.*rounding"):
+        streamed(kpca(2, kernel="linear"), rows, 50).transform(rows)
+    kpca(1, kernel="linear").fit(rows)
+    kpca(8, kernel="linear").fit(form(normal(100, 3) @ normal(3, 10) + 100))
+
+
+def test_a_steep_spectrum_is_accurate_or_warns():
+    U, V = (np.linalg.qr(normal(size, 10))[0] for size in (300, 10))
+    values = 10.0 ** -np.arange(10)
+    model = kpca(5, kernel="linear", center=False).fit(U * values @ V)
+    assert_allclose(np.sqrt(model.eigenvalues_), values[:5], rtol=1e-6)
+    with pytest.warns(UserWarning, match="rounding"):
+        model.set_params(n_components=8).fit(U * values @ V)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_repeated_rows(method):
     rows = np.repeat(normal(20, 4, dtype=np.float32), 30, axis=0)

@@ -24,6 +24,7 @@ from .passes import Batch, summarize_factor, summarize_rows
 from .pivots import Rule, greedy_rule, ordered_rule, random_rule
 from .pool import Pool, draw_rows, entries_of, fits_whole, pool_size
 from .pruning import prune, restrict
+from .resolution import sample_rank
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,12 @@ def fit_landmarks(
         summary = past.summary.padded(len(triangle)).merge(summary)
     rounding = jitter(pool.entries.dtype)
     varies = bool(past and past.varies) or _differ(rows, weights)
-    model = Model(kernel, points, indices, triangle, summary, rounding, varies)
+    rank = past.rank if past else 0
+    if kernel.name == "linear" and summary.error < 1e-9:
+        counted = rows if weights is None else rows[weights > 0]
+        chosen = pool.rows[found.indices] if plan.adapts else counted[:0]
+        rank = max(rank, sample_rank(counted, chosen, plan.center))
+    model = Model(kernel, points, indices, triangle, summary, rounding, varies, rank)
     if past is not None:
         return Fit(_within_budget(model, plan.n_landmarks), None, False)
     if not plan.adapts and kernel.name != "precomputed":

@@ -44,7 +44,8 @@ class Model:
     ``triangle`` is the Cholesky factor of the landmarks' kernel matrix, so these
     are the coordinates of ``x`` in an orthonormal basis of the landmarks' span.
     ``rounding`` is the relative level below which the kernel's values mean nothing,
-    and ``varies`` says whether the rows were seen to differ.
+    and ``varies`` says whether the rows were seen to differ. Where a linear kernel is
+    used up to near rounding, ``rank`` is a lower bound on the rows' rank; else 0.
     """
 
     kernel: Kernel
@@ -54,6 +55,7 @@ class Model:
     summary: Summary
     rounding: float
     varies: bool
+    rank: int
 
     def save(self) -> dict[str, Any]:
         """Return the model as plain state."""
