@@ -130,6 +130,14 @@ def test_the_feature_map_on_given_points_is_nystroem():
     assert_allclose(twice.fit_transform(X), Z, atol=1e-9)
 
 
+def test_nearly_dependent_landmarks_give_accurate_features():
+    rows = np.sort(2 * normal(500, 1), axis=0)
+    model = feature_map(landmarks=rows).fit(rows)
+    Z = model.transform(rows)
+    assert_allclose(Z @ Z.T, rbf_kernel(rows), rtol=0, atol=1e-7)
+    assert model.approximation_error_ < 1e-8
+
+
 def test_pivoting_beats_uniform_landmarks_on_heavy_tails():
     rows = np.random.default_rng(0).standard_t(3, (3000, 2))
     errors = {

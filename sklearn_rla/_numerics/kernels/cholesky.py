@@ -41,11 +41,15 @@ class Factorization:
 
 
 def invert_triangle(triangle: Array) -> Array:
-    """Return the inverse of a lower triangular matrix."""
+    """Return an ``inverse`` of a lower triangle with ``inverse @ triangle`` near I.
+
+    Only one of the two products is accurate for an ill-conditioned triangle, and
+    this is the one that features, ``values @ inverse.H``, depend on.
+    """
     if not triangle.size:
         return triangle
     (trtri,) = get_lapack_funcs(("trtri",), (triangle,))
-    return trtri(triangle.T, lower=False)[0].T
+    return trtri(triangle, lower=True)[0]
 
 
 def pivoted_cholesky(

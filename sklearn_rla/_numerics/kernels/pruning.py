@@ -1,9 +1,9 @@
 """Dropping the landmarks that the others can best stand in for."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..dtypes import Array
-from .cholesky import invert_triangle
 from .distances import squared_norms, unit_rows
 
 
@@ -16,7 +16,9 @@ def prune(triangle: Array, gram: Array, size: int) -> tuple[Array, float]:
     goes first, and the other duals are projected off it, at ``O(m^2)`` a step.
     """
     count = len(triangle)
-    duals = unit_rows(np.ascontiguousarray(invert_triangle(triangle).T))
+    # Substitution keeps each dual orthogonal to the other landmarks to rounding.
+    inverse = solve_triangular(triangle, np.eye(count), lower=True, check_finite=False)
+    duals = unit_rows(np.ascontiguousarray(inverse.T))
     lengths, energies = np.ones(count), np.einsum("ij,ij->i", duals @ gram, duals)
     gone, kept = np.empty((count - size, count)), np.ones(count, bool)
     lost = 0.0
