@@ -265,6 +265,17 @@ def test_a_rare_cluster_gets_a_landmark(store):
         assert model.landmark_indices_.min() < 30
 
 
+@pytest.mark.parametrize("method", ["rpcholesky", "greedy", "leverage"])
+def test_tol_finds_rows_that_the_pool_lacks(method):
+    rows = 0.1 * normal(20_000, 2)
+    rows[:8] += 50 * np.arange(1, 9)[:, None]  # each is 5e-5 of the trace
+    stored = CountingArray(rows)
+    model = kpca(n_landmarks=60, landmarks=method, tol=2e-5).fit(stored)
+    assert set(range(8)) <= set(model.landmark_indices_)
+    assert model.approximation_error_ <= 2e-5
+    assert stored.passes <= 5
+
+
 @pytest.mark.parametrize("method", [*METHODS, normal(20, 5)], ids=lambda m: str(m)[:9])
 def test_an_indefinite_kernel_is_refused(method):
     for params in ({"kernel": "sigmoid"}, {"kernel": "poly", "coef0": -1}):

@@ -1,5 +1,6 @@
 """Choosing landmarks for a batch of rows, and summarizing the batch on them."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -20,9 +21,9 @@ from .entries import check_square, jitter
 from .evaluation import kernel_matrix
 from .leverage import leverage_order, weighted_order
 from .model import Model, Plan
-from .passes import Batch, summarize_factor, summarize_rows
+from .passes import Batch, draw_missed, summarize_factor, summarize_rows
 from .pivots import Rule, greedy_rule, ordered_rule, random_rule
-from .pool import Pool, draw_rows, entries_of, fits_whole, pool_size
+from .pool import Pool, draw_rows, enlarged, entries_of, fits_whole, pool_size
 from .pruning import prune, restrict
 from .resolution import sample_rank
 
@@ -51,7 +52,8 @@ def fit_landmarks(
     Where the features of all rows fit in memory, or ``whole`` demands it, every row
     is a candidate and the factorization gives its features. Otherwise one pass
     draws a pool of candidates and a second summarizes the rows. If the pool was too
-    kind to ``plan.tol``, more landmarks are taken and that pass is made again.
+    kind to ``plan.tol``, more landmarks are taken and that pass is made again. If
+    it was far too kind it lacks rows that matter, and two more passes fetch some.
     """
     A = batch.A
     size = min(plan.n_landmarks, A.shape[0]) if plan.adapts else plan.n_landmarks
@@ -73,9 +75,10 @@ def fit_landmarks(
     # Landmarks fit the pool that they came from better than they fit other rows.
     is_sample = plan.adapts and len(positions) < A.shape[0]
     rtol = plan.tol * (0.7 if is_sample else 1.0) if plan.adapts else 0.0
-    while True:
+    for attempt in itertools.count():
         found = _extend(pool, kernel, plan, past, rtol, key, A.n_jobs, verbose)
         points, indices, triangle = _joined(past, pool, found, batch, kernel, plan)
+        basis = (kernel, points, indices, triangle)
         stride = max(A.shape[0] // max(4096, 4 * size), 1) if plan.rough else 1
         with Progress(verbose, "Summarizing", A.shape[0]) as progress:
             if whole:
@@ -83,12 +86,18 @@ def fit_landmarks(
                     batch, pool.entries.diagonal, found, stride, progress
                 )
             else:
-                basis = (kernel, points, indices, triangle)
                 summary = summarize_rows(batch, *basis, stride, progress)
         has_room = len(triangle) < plan.n_landmarks and rtol > 1e-12
         if not (is_sample and has_room and summary.error > plan.tol):
             break
-        rtol *= 0.3 * plan.tol / summary.error
+        mass = np.ones(len(pool.positions)) if pool.weights is None else pool.weights
+        if mass @ found.residual > plan.tol * (mass @ pool.entries.diagonal):
+            break  # rounding or regularization keeps even the pool from it
+        if attempt or summary.error > 1.5 * plan.tol:
+            more = draw_missed(batch, *basis, size, derive_key(key, 2 + attempt))
+            pool, rtol = enlarged(pool, A, kernel, *more), rtol / 2
+        else:
+            rtol *= 0.3 * plan.tol / summary.error
     if past is not None:
         summary = past.summary.padded(len(triangle)).merge(summary)
     rounding = jitter(pool.entries.dtype)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..dtypes import Array, Matrix, epsilon
+from ..embeddings.counter import uniform_rows
 from ..operators import Block, Operator, trusted
 from ..progress import Progress
 from .cholesky import Factorization, invert_triangle
@@ -47,6 +48,48 @@ def summarize_factor(
     )
 
 
+def _own_values(kernel: Kernel, block: Block) -> Array:
+    if kernel.name == "precomputed":
+        return block_diagonal(block)
+    return diagonal(kernel, block.data)
+
+
+def draw_missed(
+    batch: Batch,
+    kernel: Kernel,
+    points: Matrix,
+    indices: Array | None,
+    triangle: Array,
+    count: int,
+    key: int,
+) -> tuple[Array, Array]:
+    """Return positions and weights of rows, drawn by what the landmarks miss of them.
+
+    It makes one pass, and draws up to ``count`` rows without replacement.
+    """
+    columns = block_columns(kernel, points, indices)
+    whitening = np.ascontiguousarray(invert_triangle(triangle).T)
+
+    def earliest(*tables: Array) -> Array:
+        table = np.vstack(tables)
+        return table[np.argsort(table[:, 0])[:count]]
+
+    def visit(block: Block, weights: Array | None) -> Array:
+        size = block.shape[0]
+        weights = np.ones(size) if weights is None else weights
+        explained = squared_norms(times_upper(columns(block), whitening))
+        missed = weights * (_own_values(kernel, block) - explained)
+        rows = np.flatnonzero(missed > 0)
+        draws = uniform_rows(key, block.start, size, 1)[rows, 0]
+        times = np.log(-np.log(draws)) - np.log(missed[rows])
+        return earliest(np.column_stack([times, block.start + rows, weights[rows]]))
+
+    table = batch.A.reduce_blocks(
+        visit, earliest, batch.weights, block_rows=tile_rows(batch.A, 1, _BLOCK_ROWS)
+    )
+    return table[:, 1].astype(np.intp), table[:, 2]
+
+
 def summarize_rows(
     batch: Batch,
     kernel: Kernel,
@@ -68,10 +111,7 @@ def summarize_rows(
     stride = 1 if is_raw else stride
 
     def visit(block: Block, targets: Array | None, weights: Array | None) -> Summary:
-        if kernel.name == "precomputed":
-            own = block_diagonal(block)
-        else:
-            own = diagonal(kernel, block.data)
+        own = _own_values(kernel, block)
         if is_raw:
             return summarize(columns(block), own, own, targets, weights)
         features = times_upper(columns(block), whitening)

@@ -68,6 +68,19 @@ def draw_rows(
     return all_rows(A) if size >= n_rows else A.take_rows(positions), positions, weights
 
 
+def enlarged(
+    pool: Pool, A: Operator, kernel: Kernel, positions: Array, weights: Array
+) -> Pool:
+    """Return the pool with the rows at these positions too, in one pass."""
+    positions, places = np.unique(np.r_[pool.positions, positions], return_index=True)
+    mass = None if pool.weights is None else np.r_[pool.weights, weights][places]
+    if kernel.name == "precomputed":
+        rows = np.empty((len(positions), 0))
+    else:
+        rows = A.take_rows(positions)
+    return Pool(rows, positions, mass, entries_of(A, kernel, rows, positions))
+
+
 def entries_of(A: Operator, kernel: Kernel, rows: Matrix, positions: Array) -> Entries:
     """Return the kernel matrix of the rows of ``A`` at these sorted positions."""
     if kernel.name != "precomputed":
