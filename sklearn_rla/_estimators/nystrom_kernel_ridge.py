@@ -94,8 +94,8 @@ class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
         Their numbers among the rows seen; None for your own points.
     approximation_error_ : float
         The share of the weighted kernel matrix's trace that the landmarks miss.
-        Exact after ``fit``, and an upper bound in a stream. For ``"full"`` it
-        describes the preconditioner only.
+        Exact after ``fit``, and an estimate, usually high, in a stream. For
+        ``"full"`` it describes the preconditioner only.
     gamma_ : float
         The value of ``gamma`` in use.
     n_iter_ : int

@@ -41,8 +41,9 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
     With no more rows than landmarks, the output is ``KernelPCA``'s.
 
     On disk or in Dask, ``fit`` makes two passes and holds a bounded pool of rows. A
-    rule for ``gamma`` and ``fit_inverse_transform`` add one each. For a model that
-    merges, or that takes one pass, see :class:`StreamingKPCA`.
+    rule for ``gamma`` and ``fit_inverse_transform`` add one each, and ``tol`` may
+    add some. For a model that merges, or that takes one pass,
+    see :class:`StreamingKPCA`.
 
     Parameters
     ----------
@@ -102,7 +103,7 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
         Their numbers among the rows seen; None for your own points.
     approximation_error_ : float
         The share of the uncentred kernel matrix's trace that the landmarks miss.
-        Exact after ``fit``, and an upper bound in a stream.
+        Exact after ``fit``, and an estimate, usually high, in a stream.
     gamma_ : float
         The value of ``gamma`` in use.
     n_components_ : int
