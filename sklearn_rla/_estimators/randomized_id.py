@@ -153,7 +153,7 @@ class RandomizedID(SelectorMixin, Estimator):
             check_bool(name, getattr(self, name))
         options = (self.solver, self.n_oversamples, self.n_iter, self.sketch)
         wanted = check_count_or_share("n_components", self.n_components)
-        return wanted, Strategy.check(*options, name="solver")
+        return wanted, Strategy.check(*options)
 
     @afresh
     def fit(self, X: Any, y: Any = None) -> Self:

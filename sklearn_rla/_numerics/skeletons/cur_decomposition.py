@@ -90,7 +90,7 @@ def cur(
     rank: int | None = None,
     *,
     rtol: float | None = None,
-    method: str = "auto",
+    solver: str = "auto",
     n_oversamples: int | None = None,
     n_iter: int = 0,
     sketch: str = "sparse_sign",
@@ -113,7 +113,7 @@ def cur(
     rtol : float, optional
         The relative Frobenius error to reach. The numbers of columns and of rows
         may then differ.
-    method, n_oversamples, n_iter, sketch, n_jobs, random_state
+    solver, n_oversamples, n_iter, sketch, n_jobs, random_state
         As in :func:`column_id`.
 
     Returns
@@ -134,7 +134,7 @@ def cur(
     """
     operator = as_operator(A, n_jobs=n_jobs)
     rank, rtol = check_goal(rank, rtol, min(operator.shape))
-    strategy = Strategy.check(method, n_oversamples, n_iter, sketch)
+    strategy = Strategy.check(solver, n_oversamples, n_iter, sketch)
     rng = as_generator(random_state)
     count, each = (rank, None) if rtol is None else (1, rtol / math.sqrt(2))
     source, columns = choose(operator, rank, each, strategy, rng)

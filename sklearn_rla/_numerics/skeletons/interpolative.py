@@ -134,7 +134,7 @@ def column_id(
     rank: int | None = None,
     *,
     rtol: float | None = None,
-    method: str = "auto",
+    solver: str = "auto",
     n_oversamples: int | None = None,
     n_iter: int = 0,
     sketch: str = "sparse_sign",
@@ -158,7 +158,7 @@ def column_id(
         The number of columns; with ``rtol``, the most that may be chosen.
     rtol : float, optional
         The relative Frobenius error to reach, checked on ``A`` itself.
-    method : {"auto", "qr", "lu", "random", "strong"}, default="auto"
+    solver : {"auto", "qr", "lu", "random", "strong"}, default="auto"
         "qr", which "auto" means, and "lu" pivot on the sketch. "random" draws
         blocks of columns in proportion to their squared residuals, at a pass for
         each block. "strong" follows "qr" with swaps until no coefficient exceeds
@@ -192,7 +192,7 @@ def column_id(
     """
     operator = as_operator(A, n_jobs=n_jobs)
     goal = check_goal(rank, rtol, operator.shape[1])
-    strategy = Strategy.check(method, n_oversamples, n_iter, sketch)
+    strategy = Strategy.check(solver, n_oversamples, n_iter, sketch)
     return _decompose(operator, *goal, strategy, as_generator(random_state))
 
 
@@ -201,7 +201,7 @@ def row_id(
     rank: int | None = None,
     *,
     rtol: float | None = None,
-    method: str = "auto",
+    solver: str = "auto",
     n_oversamples: int | None = None,
     n_iter: int = 0,
     sketch: str = "sparse_sign",
@@ -221,7 +221,7 @@ def row_id(
         The number of rows; with ``rtol``, the most that may be chosen.
     rtol : float, optional
         The relative Frobenius error to reach, checked on ``A`` itself.
-    method, n_oversamples, n_iter, sketch, n_jobs, random_state
+    solver, n_oversamples, n_iter, sketch, n_jobs, random_state
         As in :func:`column_id`.
 
     Returns
@@ -240,7 +240,7 @@ def row_id(
     """
     operator = as_operator(A, n_jobs=n_jobs)
     goal = check_goal(rank, rtol, operator.shape[0])
-    strategy = Strategy.check(method, n_oversamples, n_iter, sketch)
+    strategy = Strategy.check(solver, n_oversamples, n_iter, sketch)
     flipped = conjugate_transpose(A, operator)
     found = _decompose(flipped, *goal, strategy, as_generator(random_state))
     coefficients = adjoint(found.coefficients)
@@ -252,7 +252,7 @@ def two_sided_id(
     rank: int | None = None,
     *,
     rtol: float | None = None,
-    method: str = "auto",
+    solver: str = "auto",
     n_oversamples: int | None = None,
     n_iter: int = 0,
     sketch: str = "sparse_sign",
@@ -272,7 +272,7 @@ def two_sided_id(
         The order of the submatrix; with ``rtol``, the highest allowed.
     rtol : float, optional
         The relative Frobenius error to reach, checked on ``A`` itself.
-    method, n_oversamples, n_iter, sketch, n_jobs, random_state
+    solver, n_oversamples, n_iter, sketch, n_jobs, random_state
         As in :func:`column_id`. "strong" bounds the coefficients on both sides.
 
     Returns
@@ -292,7 +292,7 @@ def two_sided_id(
     """
     operator = as_operator(A, n_jobs=n_jobs)
     goal = check_goal(rank, rtol, min(operator.shape))
-    strategy = Strategy.check(method, n_oversamples, n_iter, sketch)
+    strategy = Strategy.check(solver, n_oversamples, n_iter, sketch)
     rng = as_generator(random_state)
     columns = _decompose(operator, *goal, strategy, rng)
     C = operator.take_columns(columns.indices)

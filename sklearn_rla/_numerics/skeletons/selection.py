@@ -19,7 +19,7 @@ from .source import Source
 from .span import Span
 from .strong import strengthen
 
-METHODS = ("auto", "qr", "lu", "random", "strong")
+SOLVERS = ("auto", "qr", "lu", "random", "strong")
 
 #: No number of columns brings the relative error much below this many roundings.
 FLOOR = 4 * ROUNDING
@@ -32,27 +32,20 @@ _MAX_UNBLOCKED = 256
 class Strategy:
     """The checked options that every skeleton function shares."""
 
-    method: str = "qr"
+    solver: str = "qr"
     n_oversamples: int | None = None
     n_iter: int = 0
     sketch: str = "sparse_sign"
 
     @classmethod
-    def check(
-        cls,
-        method: Any,
-        n_oversamples: Any,
-        n_iter: Any,
-        sketch: Any,
-        name: str = "method",
-    ) -> Self:
-        """Check the options; ``name`` is what the caller calls ``method``."""
-        if check_option(name, method, METHODS) == "auto":
-            method = "qr"
+    def check(cls, solver: Any, n_oversamples: Any, n_iter: Any, sketch: Any) -> Self:
+        """Check the options, and resolve "auto"."""
+        if check_option("solver", solver, SOLVERS) == "auto":
+            solver = "qr"
         if n_oversamples is not None:
             n_oversamples = check_int("n_oversamples", n_oversamples, 0)
         n_iter = check_int("n_iter", n_iter, 0)
-        return cls(method, n_oversamples, n_iter, check_option("sketch", sketch, KINDS))
+        return cls(solver, n_oversamples, n_iter, check_option("sketch", sketch, KINDS))
 
     def sketch_size(self, count: int) -> int:
         """Return the rows of a sketch from which to choose ``count`` columns."""
@@ -75,7 +68,7 @@ def select(source: Source, rank: int, rtol: float | None, strategy: Strategy) ->
     rank = min(rank, *source.shape)
     if rtol is not None:
         rtol = max(rtol, FLOOR * source.eps)
-    if strategy.method == "random":
+    if strategy.solver == "random":
         pivots = np.empty(0, np.intp)
     elif rtol is None:
         pivots = _pivots(source, rank, strategy)
@@ -84,7 +77,7 @@ def select(source: Source, rank: int, rtol: float | None, strategy: Strategy) ->
     span = _extend(source, source.fit(pivots), rank, rtol)
     if rtol is not None:
         span = span.shortest(rtol)
-    while strategy.method == "strong":
+    while strategy.solver == "strong":
         span = strengthen(source, span)
         # Swaps raise the volume, and sometimes the error with it.
         longer = span if rtol is None else _extend(source, span, rank, rtol)
@@ -108,14 +101,14 @@ def interpolation(source: Source, span: Span, count: int) -> tuple[Array, Array]
 
 def _pivots(source: Source, count: int, strategy: Strategy) -> Array:
     sketch = source.sketch
-    if strategy.method == "lu":
+    if strategy.solver == "lu":
         # LU reads only the leading rows, so each of them must see all the data.
         shape = (min(strategy.sketch_size(count), len(sketch)), len(sketch))
         sketch = gaussian(source.rng, shape) @ sketch
     for _ in range(0 if source.exact else strategy.n_iter):
         sketch = source.sharpen(sketch)
     count = min(count, *sketch.shape)
-    if strategy.method == "lu":
+    if strategy.solver == "lu":
         return lu_pivots(sketch, count, source.eps)
     if count <= _MAX_UNBLOCKED:
         return qr_pivots(sketch, count, source.eps)

@@ -18,7 +18,7 @@ from tests.matrices import (
     with_spectrum,
 )
 
-methods = pytest.mark.parametrize("method", ["qr", "lu", "random", "strong"])
+solvers = pytest.mark.parametrize("solver", ["qr", "lu", "random", "strong"])
 forms = pytest.mark.parametrize("form", FORMS)
 dtypes = pytest.mark.parametrize("dtype", DTYPES)
 
@@ -44,12 +44,12 @@ def kahan(n, c=0.285):
     return (1 - c * c) ** (np.arange(n)[:, None] / 2) * upper * 0.99999 ** np.arange(n)
 
 
-@methods
+@solvers
 @forms
 @dtypes
-def test_coefficients_are_least_squares_and_columns_near_lapack(method, form, dtype):
+def test_coefficients_are_least_squares_and_columns_near_lapack(solver, form, dtype):
     A = decaying(dtype)
-    result = column_id(FORMS[form](A), 20, method=method, random_state=0)
+    result = column_id(FORMS[form](A), 20, solver=solver, random_state=0)
     assert result.coefficients.dtype == dtype
     assert result.converged
     assert_array_equal(result.coefficients[:, result.indices], np.eye(20))
@@ -69,30 +69,30 @@ def test_every_kind_of_sketch(sketch, dtype):
     assert error_of(A, result) < 1.1 * lapack_errors(A)[20]
 
 
-@methods
+@solvers
 @forms
 @pytest.mark.parametrize("rtol", [0.3, 1e-3, 1e-9, 1e-13])
-def test_precision_is_met_with_few_columns(method, form, rtol):
+def test_precision_is_met_with_few_columns(solver, form, rtol):
     A = with_spectrum(330, 150, 0.7 ** np.arange(150))
-    result = column_id(FORMS[form](A), rtol=rtol, method=method, random_state=0)
+    result = column_id(FORMS[form](A), rtol=rtol, solver=solver, random_state=0)
     assert result.converged
     assert error_of(A, result) <= rtol
     assert result.error == pytest.approx(error_of(A, result), rel=0.35)
     assert len(result.indices) <= np.count_nonzero(lapack_errors(A) > rtol) + 3
 
 
-@methods
-def test_the_rank_is_found_beyond_the_first_sketch(method):
+@solvers
+def test_the_rank_is_found_beyond_the_first_sketch(solver):
     A = with_spectrum(700, 400, np.r_[np.ones(290), np.full(110, 1e-9)])
-    result = column_id(A, rtol=1e-6, method=method, random_state=0)
+    result = column_id(A, rtol=1e-6, solver=solver, random_state=0)
     assert len(result.indices) == 290
     assert error_of(A, result) <= 1e-6
 
 
-@methods
-def test_a_flat_spectrum_meets_the_precision_with_no_column_to_spare(method):
+@solvers
+def test_a_flat_spectrum_meets_the_precision_with_no_column_to_spare(solver):
     A = normal(400, 100)
-    result = column_id(A, rtol=0.5, method=method, random_state=0)
+    result = column_id(A, rtol=0.5, solver=solver, random_state=0)
     assert error_of(A, result) <= 0.5
     fewer = linalg.orth(A[:, result.indices[:-1]])
     assert linalg.norm(A - fewer @ (fewer.T @ A)) > 0.5 * linalg.norm(A)
@@ -122,11 +122,11 @@ def test_power_iteration_helps_a_small_sketch():
     assert mean_error(2) < 0.98 * mean_error(0)
 
 
-@pytest.mark.parametrize("method", ["qr", "lu"])
+@pytest.mark.parametrize("solver", ["qr", "lu"])
 @pytest.mark.parametrize("n_iter", [0, 1, 5])
-def test_a_steep_spectrum_survives_power_iteration(method, n_iter):
+def test_a_steep_spectrum_survives_power_iteration(solver, n_iter):
     A = with_spectrum(300, 120, 0.1 ** np.arange(16))
-    result = column_id(A, 12, method=method, n_iter=n_iter, random_state=0)
+    result = column_id(A, 12, solver=solver, n_iter=n_iter, random_state=0)
     assert error_of(A, result) < 1e-11
 
 
@@ -139,7 +139,7 @@ def test_strong_on_the_kahan_matrix(form, tall, rank):
         A = linalg.qr(normal(400, 90), mode="economic")[0] @ A
     else:
         assert np.abs(column_id(A, rank).coefficients).max() > 1e3
-    result = column_id(FORMS[form](A), rank, method="strong", random_state=0)
+    result = column_id(FORMS[form](A), rank, solver="strong", random_state=0)
     assert np.abs(result.coefficients).max() <= 2
     # Gu and Eisenstat's bounds, on the kept and on the discarded singular values.
     factor, values = np.sqrt(1 + 4 * rank * (90 - rank)), linalg.svdvals(A)
@@ -154,7 +154,7 @@ def test_strong_repairs_a_poor_sketch(goal):
     A[20:] *= np.arange(280)[:, None] % 10 == 0  # few rows matter, and they collide
     for seed in range(5):
         options = {"n_oversamples": 0, "sketch": "countsketch", "random_state": seed}
-        result = column_id(A, **goal, method="strong", **options)
+        result = column_id(A, **goal, solver="strong", **options)
         assert np.abs(result.coefficients).max() <= 2
         assert error_of(A, result) <= goal.get("rtol", 1)
 
@@ -169,46 +169,46 @@ def test_directions_that_the_sketch_misses_are_found_in_the_data():
 def test_random_pivoting_is_not_fooled_by_clusters():
     centres = normal(400, 40) * 0.8 ** np.arange(40)
     A = np.repeat(centres, 15, axis=1) + 1e-7 * normal(400, 600, seed=1)
-    result = column_id(A, 40, method="random", random_state=0)
+    result = column_id(A, 40, solver="random", random_state=0)
     assert len(set(result.indices // 15)) == 40
 
 
-@methods
+@solvers
 @forms
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("shape", [(20, 12), (300, 90)])
-def test_a_request_above_the_rank(method, form, dtype, shape):
+def test_a_request_above_the_rank(solver, form, dtype, shape):
     A = with_spectrum(*shape, [3, 2, 1], dtype=dtype)
     A[:, :3] = 0
     A[:, 3] = A[:, 4]
-    result = column_id(FORMS[form](A), 8, method=method, random_state=0)
+    result = column_id(FORMS[form](A), 8, solver=solver, random_state=0)
     assert len(set(result.indices) - {0, 1, 2}) == 8
     assert np.abs(result.coefficients).max() < 4
     assert max(error_of(A, result), result.error) < 30 * np.finfo(dtype).eps
 
 
-@methods
+@solvers
 @forms
 @pytest.mark.parametrize("goal", [{"rank": 3}, {"rtol": 0.1}])
 @pytest.mark.parametrize("shape", [(5, 4), (300, 70)])
-def test_the_zero_matrix(method, form, goal, shape):
+def test_the_zero_matrix(solver, form, goal, shape):
     A = FORMS[form](np.zeros(shape))
-    result = two_sided_id(A, **goal, method=method, random_state=0)
+    result = two_sided_id(A, **goal, solver=solver, random_state=0)
     assert result.error == 0
     assert result.skeleton.shape == (goal.get("rank", 1),) * 2
     assert np.isin(result.column_coefficients, [0, 1]).all()
-    assert not cur(A, **goal, method=method, random_state=0).toarray().any()
+    assert not cur(A, **goal, solver=solver, random_state=0).toarray().any()
 
 
-@methods
+@solvers
 @pytest.mark.parametrize("form", ["dense", "sparse"])
 @pytest.mark.parametrize(
     ("dtype", "power"), [("f4", 100), ("f4", -100), ("f8", 900), ("f8", -900)]
 )
-def test_scale_changes_nothing(method, form, dtype, power):
+def test_scale_changes_nothing(solver, form, dtype, power):
     A = decaying(np.dtype(dtype))
     plain, scaled = (
-        column_id(FORMS[form](M), 10, method=method, random_state=0)
+        column_id(FORMS[form](M), 10, solver=solver, random_state=0)
         for M in (A, np.ldexp(A, power))
     )
     assert_array_equal(scaled.indices, plain.indices)
@@ -216,12 +216,12 @@ def test_scale_changes_nothing(method, form, dtype, power):
     assert scaled.error == pytest.approx(plain.error, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["qr", "random", "strong"])
+@pytest.mark.parametrize("solver", ["qr", "random", "strong"])
 @pytest.mark.parametrize("width", [6, 80])
-def test_columns_in_small_units_are_rebuilt_too(method, width):
+def test_columns_in_small_units_are_rebuilt_too(solver, width):
     large, small = normal(300, 1) * 1e9, normal(300, 2, seed=1)
     A = np.hstack([large, large / 2, small @ normal(2, width - 2)]).astype(np.float32)
-    result = column_id(A, 3, method=method, random_state=0)
+    result = column_id(A, 3, solver=solver, random_state=0)
     residual = A - A[:, result.indices] @ result.coefficients
     assert (linalg.norm(residual, axis=0) < 1e-5 * linalg.norm(A, axis=0)).all()
 
@@ -248,7 +248,7 @@ def test_row_and_two_sided_forms(form, dtype, goal):
 
 
 def test_strong_bounds_both_sides():
-    result = two_sided_id(kahan(60).T @ kahan(60), 30, method="strong", random_state=0)
+    result = two_sided_id(kahan(60).T @ kahan(60), 30, solver="strong", random_state=0)
     assert np.abs(result.row_coefficients).max() <= 2
     assert np.abs(result.column_coefficients).max() <= 2
 
@@ -266,10 +266,10 @@ def test_a_very_sparse_matrix_that_is_fitted_almost_exactly():
     ("function", "options", "passes"),
     [
         (column_id, {"rank": 20}, 2),
-        (column_id, {"rank": 20, "method": "lu", "n_iter": 2}, 4),
-        (column_id, {"rank": 20, "method": "random"}, 2),
-        (column_id, {"rank": 50, "method": "random"}, 3),
-        (column_id, {"rank": 20, "method": "strong"}, 2),
+        (column_id, {"rank": 20, "solver": "lu", "n_iter": 2}, 4),
+        (column_id, {"rank": 20, "solver": "random"}, 2),
+        (column_id, {"rank": 50, "solver": "random"}, 3),
+        (column_id, {"rank": 20, "solver": "strong"}, 2),
         (column_id, {"rtol": 0.2}, 2),
         (row_id, {"rank": 20}, 4),
         (cur, {"rank": 20}, 8),
@@ -299,7 +299,7 @@ def test_bad_arguments(function):
         ({"rtol": 1}, "rtol"),
         *(
             ({"rank": 2, name: -0.5}, name)
-            for name in ("method", "n_oversamples", "n_iter", "sketch", "n_jobs")
+            for name in ("solver", "n_oversamples", "n_iter", "sketch", "n_jobs")
         ),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
@@ -323,14 +323,14 @@ def test_a_sketch_too_large_for_memory_is_refused():
     st.sampled_from(["qr", "lu", "random", "strong"]),
     st.sampled_from([0.02, 0.3, 1.0]),
 )
-def test_any_shape_gives_an_interpolation(n_rows, n_cols, rank, method, density):
+def test_any_shape_gives_an_interpolation(n_rows, n_cols, rank, solver, density):
     A = np.round(2 * normal(n_rows, n_cols))
     A *= np.random.default_rng(1).random(A.shape) < density
     A[0, 0], rank = 1, min(rank, n_cols)
-    result = column_id(A, rank, method=method, random_state=0)
+    result = column_id(A, rank, solver=solver, random_state=0)
     assert_array_equal(result.coefficients[:, result.indices], np.eye(rank))
     basis = linalg.orth(A[:, result.indices])
     best = linalg.norm(A - basis @ (basis.T @ A)) / linalg.norm(A)
     assert_allclose([result.error, error_of(A, result)], best, atol=1e-12)
     assert basis.shape[1] == min(rank, np.linalg.matrix_rank(A))
-    assert method != "strong" or np.abs(result.coefficients).max() <= 2
+    assert solver != "strong" or np.abs(result.coefficients).max() <= 2
