@@ -22,8 +22,8 @@ from .selection import Strategy
 class CURResult:
     """The result of :func:`cur`: ``C @ U @ R`` approximates ``A``.
 
-    ``result @ B``, ``toarray`` and ``aslinearoperator`` apply the core by triangular
-    solves, and stay accurate however ill-conditioned ``C`` and ``R`` are.
+    ``result @ B``, ``B @ result``, ``toarray`` and ``aslinearoperator`` apply the core
+    by triangular solves, and stay accurate however ill-conditioned the factors are.
 
     Attributes
     ----------
@@ -48,6 +48,8 @@ class CURResult:
     error: float
     converged: bool
 
+    __array_ufunc__ = None  # so that an array leaves ``B @ result`` to this class
+
     @property
     def U(self) -> Array:
         """The core as one matrix; products with it lose ``cond(C)`` in accuracy."""
@@ -55,6 +57,10 @@ class CURResult:
 
     def __matmul__(self, B: Matrix) -> Array:
         return self.C @ _apply(self.core, self.R @ B)
+
+    def __rmatmul__(self, B: Matrix) -> Array:
+        upper, middle, lower = (factor.T for factor in reversed(self.core))
+        return _apply((upper, middle, lower), (B @ self.C).T).T @ self.R
 
     def toarray(self) -> Array:
         """Return the approximation as a dense array."""

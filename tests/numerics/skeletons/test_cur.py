@@ -41,6 +41,8 @@ def test_a_spectrum_that_falls_to_1e_14(form, dtype, rank):
     assert linalg.norm(A - result.toarray()) < 3e-14
     assert linalg.norm(A @ B - result @ B) < 3e-14 * linalg.norm(B)
     assert linalg.norm(A.conj().T - backward @ np.eye(260)) < 3e-14
+    for left in (normal(3, 260), normal(1, 260)[0], sparse.eye_array(2, 260).tocsr()):
+        assert linalg.norm(left @ A - left @ result) < 3e-14 * linalg.norm(dense(left))
     assert result.error < 3e-14
     # The reason for the factors: the product with the explicit core is far worse.
     assert linalg.norm(A - result.C @ (result.U @ result.R)) > 1e-7
