@@ -221,6 +221,19 @@ def test_a_stream_comes_close_to_fit(center, data, count):
     assert stream.n_samples_seen_ == len(data)
 
 
+def test_a_stream_counts_faint_noise_in_its_error():
+    data = normal(400, 8) @ normal(8, 700, seed=1) + 1e-5 * normal(400, 700, seed=2)
+    model = streamed(RandomizedID(8, random_state=0), data, 2)
+    assert model.approximation_error_ == pytest.approx(error_of(model, data), rel=0.1)
+
+
+@pytest.mark.parametrize("width", [100, 800])
+def test_a_stream_claims_no_error_below_its_resolution(width):
+    data = normal(300, 30) * 0.5 ** np.arange(30) @ normal(30, width, seed=1)
+    model = streamed(RandomizedID(28, random_state=0), data, 2)
+    assert error_of(model, data) <= model.approximation_error_ < 1e-6
+
+
 @centering
 def test_batches_do_not_matter(center):
     few, many = (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dense import column_norms
+from ..dense import column_norms, norm
 from ..dtypes import Array, epsilon
 from ..operators import Moments, as_operator
 from ..streams.rows import Stream, default_size, start_stream, stream_factor
@@ -16,7 +16,9 @@ from .source import Source
 from .span import Span
 
 #: The share of a column's squared norm that a sketch may lose to rounding alone.
-_ROUNDING_LOSS = 1e-10
+_ROUNDING_LOSS = 1e-13
+#: A sketch that squares the data cannot see a relative residual below this.
+_RESOLUTION = 1e-7
 
 
 class Summarized(Source):
@@ -85,7 +87,11 @@ def stream_features(
         moments = earlier.merge(moments)
     rows = np.vstack([*parts, step * math.sqrt(weight)])
     source = Summarized(rows, unseen, dtype, rng, n_jobs)
-    return select_features(source, moments, wanted, center, strategy)[0]
+    found = select_features(source, moments, wanted, center, strategy)[0]
+    if stream["plan"]["form"] == "triangle":
+        return found
+    others = norm(np.delete(whole, found.pivots)) / (moments.frobenius(center) or 1.0)
+    return replace(found, error=max(found.error, _RESOLUTION * others))
 
 
 def _past_rows(past: dict[str, Any]) -> list[Array]:
