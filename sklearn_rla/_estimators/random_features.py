@@ -94,7 +94,9 @@ class RandomFeatures(Transformer):
     approximation_error_ : float
         The relative Frobenius error ``|K - Z Z'| / |K|`` of the kernel matrix of the
         rows seen. It is computed when first asked for, against the exact kernel, on a
-        uniform sample of at most 256 rows, which the model keeps.
+        uniform sample of at most 256 rows, which the model keeps. For a dot-product
+        kernel it can be several times too high or too low if a few rows are far longer
+        than the rest, since the sample is likely to miss them.
     gamma_ : float
         The coefficient in use.
     method_ : str
