@@ -9,7 +9,7 @@ from benchmarks.coverage import SPECTRA, STUDIES, measure
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_intervals_cover_and_are_not_needlessly_wide(name):
-    n_seeds = 20 if STUDIES[name].rotated else 10
+    n_seeds = 20  # with fewer, the 95th percentile of the errors runs far too low
     coverages, widths = zip(
         *(measure(STUDIES[name], spectrum, n_seeds) for spectrum in SPECTRA),
         strict=True,
