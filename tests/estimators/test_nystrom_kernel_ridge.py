@@ -107,6 +107,15 @@ def test_offsets_and_repeated_rows(solver, kernel):
         assert_allclose(shifted, expected, atol=1e-7)
 
 
+def test_heavy_rows_reach_the_pool():
+    rows, weights = normal(30_000, 1), np.ones(30_000)
+    rows[:2, 0], weights[:2] = [30, -30], 1e4
+    y = np.sin(rows[:, 0])
+    model = ridge(n_landmarks=40).fit(CountingArray(rows), y, weights)
+    assert_allclose(model.predict(rows[:2]), y[:2], atol=1e-3)
+    assert model.approximation_error_ < 1e-4
+
+
 def test_mixed_units_that_the_kernel_cannot_resolve_warn():
     rows = X[:, :2] * [1e7, 1]
     for alpha in (0, 1, 200):

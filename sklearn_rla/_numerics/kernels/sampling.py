@@ -15,9 +15,10 @@ _STEP = 2**16
 def sample_positions(
     n_rows: int, size: int, key: int, weights: Any = None
 ) -> tuple[Array, Array | None]:
-    """Return up to ``size`` sorted positions, uniform among rows of positive weight.
+    """Return up to ``size`` sorted positions, drawn in proportion to the weights.
 
-    Their weights come second. Memory does not grow with ``n_rows``.
+    The weights that they stand for come second, which make sums over the sample
+    unbiased (priority sampling). Memory does not grow with ``n_rows``.
     """
     if weights is None:
         if size >= n_rows:
@@ -26,21 +27,27 @@ def sample_positions(
         return np.sort(rng.choice(n_rows, size, replace=False, shuffle=False)), None
 
     def lowest(table: Array) -> Array:
-        if len(table) <= size:
+        if len(table) <= size + 1:
             return table
-        return table[np.sort(np.argpartition(table[:, 0], size)[:size])]
+        return table[np.sort(np.argpartition(table[:, 0], size)[: size + 1])]
 
     def candidates(block: Block) -> Array:
         count = block.shape[0]
         draws = uniform_rows(key, block.start, count, 1)
         positions = block.start + np.arange(count)
         table = np.column_stack([draws, positions, block.toarray()])
-        return lowest(table[table[:, 2] > 0])
+        table = table[table[:, 2] > 0]
+        table[:, 0] = np.log(table[:, 0]) - np.log(table[:, 2])
+        return lowest(table)
 
     table = as_operator(weights[:, None], n_jobs=1).reduce_blocks(
         candidates, lambda *tables: lowest(np.vstack(tables)), block_rows=_STEP
     )
-    return table[:, 1].astype(np.intp), table[:, 2].copy()
+    least = 0.0
+    if len(table) > size:  # the first row left out sets the threshold
+        last = table[:, 0].argmax()
+        least, table = np.exp(-table[last, 0]), np.delete(table, last, axis=0)
+    return table[:, 1].astype(np.intp), np.maximum(table[:, 2], least)
 
 
 def refresh_sample(

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
-from scipy.stats import chisquare
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.metrics.pairwise import pairwise_kernels
 
@@ -141,14 +140,21 @@ def test_gamma_counts_weights_as_repeats_and_survives_constants(rule):
         gamma_of(X * 1e200, rule)
 
 
-def test_samples_are_uniform_among_rows_with_weight():
-    weights, counts = np.arange(30) % 3 * 1.0, np.zeros(30)
+def test_samples_stand_for_the_weights():
+    weights, totals = np.arange(30) % 3 * 1.0, np.zeros(30)
+    weights[1] = 1000
     for key in range(300):
         positions, found = sample_positions(30, 5, key, weights)
-        assert_array_equal(found, weights[positions])
-        counts[positions] += 1
-    assert not counts[weights == 0].any()
-    assert chisquare(counts[weights > 0]).pvalue > 1e-4  # the false-alarm rate
+        assert len(positions) == 5
+        assert_array_equal(positions, np.unique(positions))
+        totals[positions] += found / 300
+    assert not totals[::3].any()
+    assert totals[1] == pytest.approx(1000)
+    # Five standard errors for each of 19 rows: a false alarm once in 10,000 seeds.
+    assert_allclose(totals, weights, atol=5 * np.sqrt(2 * 8 / 300))
+    assert_allclose(totals[2::3].mean(), 2, atol=5 * np.sqrt(2 * 8 / 3000))
+    positions, found = sample_positions(30, 20, 0, weights)
+    assert_array_equal(found, weights[weights > 0])
 
 
 @pytest.mark.parametrize(
