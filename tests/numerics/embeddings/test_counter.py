@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 from sklearn_rla._numerics.embeddings import counter
+from sklearn_rla._numerics.embeddings.draw import sparse_columns
 
 TABLES = [counter.uniform_rows, counter.sign_rows, counter.gaussian_rows]
 
@@ -38,6 +39,21 @@ def test_related_keys_give_uncorrelated_columns(table):
     keys = [0, 1, counter.derive_key(0, 0), counter.derive_key(0, 1)]
     values = np.hstack([table(key, 0, 10_000, 16) for key in keys])
     assert np.abs(np.triu(values.T @ values, 1)).max() < 5.5 * np.sqrt(10_000)
+
+
+@pytest.mark.parametrize("lag", [1, 2, 3, 64])
+def test_sparse_columns_collide_as_independent_ones_would(lag):
+    # Eight tests in all, each with a false-alarm rate of 1e-5.
+    key = counter.draw_key(np.random.default_rng(0))
+    S = sparse_columns("sparse_sign", key, 0, 100_000, 400, float)
+    rows, signs = S.indices.reshape(-1, 8), np.sign(S.data).reshape(-1, 8)
+    meet = rows[lag:] == rows[:-lag]
+    counts = np.bincount(np.minimum(meet.sum(axis=1), 3))
+    law = stats.binom(8, 1 / 50)
+    expected = len(meet) * np.r_[law.pmf([0, 1, 2]), law.sf(2)]
+    assert stats.chisquare(counts, expected).pvalue > 1e-5
+    agree = (signs[lag:] == signs[:-lag])[meet]
+    assert stats.binomtest(agree.sum(), len(agree)).pvalue > 1e-5
 
 
 def test_gaussian_rows_are_normal():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse
 
+from sklearn_rla._numerics.embeddings.counter import derive_key
 from sklearn_rla._numerics.embeddings.draw import KINDS, draw_test_matrix
 from sklearn_rla._numerics.embeddings.rows import row_map, row_sketcher
 from sklearn_rla._numerics.embeddings.transforms import hadamard
@@ -167,6 +168,22 @@ def test_row_maps_ignore_how_rows_are_cut(kind, dtype):
 
 
 @kinds
+def test_row_maps_never_change(kind):
+    # A saved stream holds only its key, and must go on with the map it started with.
+    recorded = {
+        "gaussian": 2.902003736172,
+        "rademacher": -1.499264344175,
+        "sparse_sign": 4.145733243055,
+        "countsketch": 4.040386398115,
+        "srtt": -5.943042098207,
+        "srht": 10.093034980833,
+    }
+    S = row_map(kind, derive_key(7, 1), 1020, 10, 20, float)
+    checksum = np.cos(np.arange(20)) @ S @ np.sqrt(np.arange(1, 11))
+    assert checksum == pytest.approx(recorded[kind], abs=1e-11)
+
+
+@kinds
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_test_matrices_are_isotropic(kind, dtype):
     # The entries of one draw deviate by at most 0.32, so the bound is six standard
@@ -176,3 +193,5 @@ def test_test_matrices_are_isotropic(kind, dtype):
     assert (draws.shape[1:], draws.dtype) == ((6, 20), dtype)
     mean = np.mean(draws @ draws.conj().transpose(0, 2, 1), axis=0)
     assert_allclose(mean, np.eye(6), atol=0.19)
+    # The six diagonal entries together pin the scale, again to six standard errors.
+    assert np.trace(mean).real / 6 == pytest.approx(1, abs=0.19 / np.sqrt(6))
