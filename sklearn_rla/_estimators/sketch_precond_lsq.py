@@ -50,7 +50,8 @@ class SketchPrecondLSQ(MultiOutputMixin, RegressorMixin, Estimator):
           takes 3 to 6 passes.
 
         The iterative solvers treat wide data directly. Where the features are too
-        many for a dense factor, they precondition with the column norms alone.
+        many for a dense factor, they precondition with the column norms alone, and
+        ``partial_fit`` and ``merge`` cannot follow.
     sketch : str, default="sparse_sign"
         The kind of embedding; see :func:`~sklearn_rla.linalg.make_embedding`.
     sketch_size : int, default=None
@@ -177,15 +178,19 @@ class SketchPrecondLSQ(MultiOutputMixin, RegressorMixin, Estimator):
     def partial_fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
         """Add rows; the model is then the solution for all rows seen.
 
-        The state is a triangular factor of ``n_features`` rows, or with
-        ``"sketch_solve"`` the linear sketch. ``alpha`` may change between calls.
+        The state is a triangular factor of up to ``n_features`` rows, dense also for
+        sparse data, or with ``"sketch_solve"`` the linear sketch. ``alpha`` may
+        change between calls.
 
         After a ``fit`` whose ``solver_`` is ``"direct"`` or ``"sketch_solve"``, the
         stream simply goes on. After an iterative one, the earlier rows count through
         the quadratic that has their exact gradient at the fitted coefficients and the
         curvature of their sketch. The model then misses the solution for all rows by
         up to about ``2 * sqrt(n_features / sketch_size)`` of the distance that it
-        moves, which ``backward_error_`` reflects. After ``"diagonal"`` it is an error.
+        moves, which ``backward_error_`` reflects.
+
+        After a ``fit`` whose ``solver_`` is ``"diagonal"`` there is no factor to go
+        on from: this raises a ``ValueError`` and leaves the model as it was.
 
         Parameters
         ----------
@@ -222,7 +227,8 @@ class SketchPrecondLSQ(MultiOutputMixin, RegressorMixin, Estimator):
         Parameters
         ----------
         other : SketchPrecondLSQ
-            A fitted model, which is left as it is.
+            A fitted model, which is left as it is. Neither model's ``solver_`` may
+            be ``"diagonal"``.
 
         Returns
         -------

@@ -135,6 +135,35 @@ def test_collinear_and_constant_columns(solver, form, dtype):
     assert_allclose(ours.coef_, expected, atol=1000 * np.finfo(dtype).eps)
 
 
+@accurate
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 1e3), (np.float64, 1e8)])
+def test_columns_that_are_dependent_but_for_the_rounding_of_an_offset(
+    solver, dtype, offset
+):
+    # Beside them is an exact dependency, in which one category has a tiny share.
+    X = np.hstack([normal(7000, 36), np.eye(3)[np.r_[2, np.arange(6999) % 2]]])
+    X[:, 0], X[:, 3] = X[:, 1] + X[:, 2], 1.8 * X[:, 4]
+    y = X @ normal(39, seed=2) + normal(7000, seed=1)
+    expected = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(), rcond=1e-9)[0]
+    far = (X + offset * (np.arange(39) < 5)).astype(dtype)
+    near = model(solver).fit(X, y)
+    for ours in (model(solver).fit(far, y), streamed(model(solver), far, y, 3)):
+        assert ours.rank_ == 36
+        assert_allclose(ours.coef_, expected, atol=offset * np.finfo(dtype).eps)
+        assert ours.condition_number_ < 2 * near.condition_number_
+
+
+@pytest.mark.parametrize(("small", "offset"), [(3e-6, 0), (1e-3, 1e4)])
+def test_a_shorter_solution_does_not_spoil_the_fit(small, offset):
+    # The shortest one has large coefficients on the first two columns, which cancel.
+    large, y = normal(2, 3000)
+    X = np.column_stack([large + offset, large + small * y + offset, small * y])
+    X = X.astype(np.float32)
+    ours = model().fit(X, y)
+    assert ours.rank_ == 2
+    assert_allclose(ours.predict(X), y, atol=1e-3)
+
+
 def test_sparse_text_with_an_intercept_and_weights():
     rng, shape = np.random.default_rng(0), (6000, 30_000)
     words = (shape[1] ** rng.random(10 * shape[0])).astype(int)
@@ -150,8 +179,13 @@ def test_sparse_text_with_an_intercept_and_weights():
     residual = weights * (y - ours.predict(X))
     assert_allclose(X.T @ residual, ours.coef_, atol=1e-10)
     assert abs(residual.sum()) < 1e-9
-    with pytest.raises(ValueError, match="cannot take more rows"):
+    coef = ours.coef_
+    with pytest.raises(ValueError, match=r"cannot take more rows.* 1\.4 GB now"):
         ours.partial_fit(X[:5], y[:5])
+    with pytest.raises(ValueError, match="or be merged"):
+        model().merge(ours)
+    assert ours.coef_ is coef
+    assert ours.n_samples_seen_ == 6000
 
 
 @pytest.mark.parametrize("solver", ["auto", "precondition"])

@@ -31,7 +31,7 @@ def solve_factor(summary: Summary, alpha: float, eps: float) -> LstsqResult:
         x, found = _solve_wide(rows, norms, alpha, eps)
         rank = int(np.count_nonzero(norms)) if alpha else found.rank
     else:
-        found = factor_rows(rows, norms, alpha, eps)
+        found = factor_rows(rows, norms, alpha, eps, summary.rounding(eps))
         x, rank = found.shorten(found.x), found.rank
     return LstsqResult(x, rank, found.condition, EPS, True, 1, "direct")
 
@@ -45,7 +45,8 @@ def solve_exact(data: Data, summary: Summary, alpha: float) -> LstsqResult:
     A, (m, n), eps = data.A, data.A.shape, epsilon(data.A.dtype)
     if not (A.in_memory and n < m <= _TINY_ENTRIES / (n * data.n_targets)):
         return solve_factor(summary, alpha, eps)
-    found = factor_rows(summary.matrix, varying_norms(summary, eps), alpha, eps)
+    norms = varying_norms(summary, eps)
+    found = factor_rows(summary.matrix, norms, alpha, eps, summary.rounding(eps))
     long = np.promote_types(data.dtype, np.longdouble)
     both = np.column_stack([A.toarray(), np.asarray(data.B)]).astype(long)
     both = both - summary.origin - summary.offset

@@ -13,6 +13,10 @@ from ..triangular import append_rows
 
 #: Beyond this condition number, the Gram matrix has lost its small eigenvalues.
 _GRAM_CONDITION = 3e7
+#: Unit columns are never dependent above this singular value, however coarse they are.
+_MOST_BLUR = 1e-2
+#: A shorter solution is not worth a larger relative change of the fit.
+_MOST_CHANGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -28,11 +32,14 @@ class Factorization:
     scales : ndarray of shape (n_features,)
         The norms of the columns; zero for those that are left out.
     largest, smallest : float
-        Estimates of the extreme singular values, above ``cutoff``, after scaling.
+        Estimates of the extreme nonzero singular values, after scaling.
     weakest : ndarray of shape (n_features,)
         A vector that the summary maps to one of length ``smallest``.
-    null : ndarray of shape (n_features, nullity)
-        An orthonormal basis of the scaled null space, within the columns kept.
+    nulls : tuple of (ndarray, float)
+        The parts of the scaled null space, within the columns kept: for each, an
+        orthonormal basis and a bound on the images of its unit vectors.
+    fit_norms : ndarray of shape (n_targets,)
+        The norms of the images of ``x``; needed only with a null space.
     """
 
     x: Array
@@ -41,8 +48,8 @@ class Factorization:
     largest: float
     smallest: float
     weakest: Array
-    null: Array
-    cutoff: float
+    nulls: tuple[tuple[Array, float], ...] = ()
+    fit_norms: Array | float = 0.0
 
     @property
     def rank(self) -> int:
@@ -55,24 +62,43 @@ class Factorization:
     def shorten(self, x: Array) -> Array:
         """Return the shortest equivalent of ``x``, in the columns' own units.
 
-        Rounding errors in the null vectors would be magnified by the ratios of the
-        units. In echelon form each vector belongs to one dependency, and its entries
-        elsewhere can be recognized as rounding errors and removed.
+        That may express a short column as the difference of far longer ones, whose
+        rounding errors then spoil the fit. Such dependencies are left as they are.
         """
-        involved = np.flatnonzero(np.linalg.norm(self.null, axis=1) > self.cutoff)
-        if not len(involved):
+        if not self.nulls:
             return x
-        null, scales = self.null[involved], self.scales[involved, None]
-        preference = np.maximum(scales.min() / scales, math.sqrt(self.cutoff))
-        _, order = linalg.qr((null * preference).T, mode="r", pivoting=True)
-        basis = np.linalg.solve(null[order[: null.shape[1]]].T, null.T).T
-        basis[np.abs(basis) <= self.cutoff] = 0
-        basis /= scales
-        basis /= column_norms(basis)
-        x, inverse = x.copy(), linalg.pinvh(adjoint(basis) @ basis)
-        for _ in range(2):  # the first round leaves errors from the largest entries
-            x[involved] -= basis @ (inverse @ (adjoint(basis) @ x[involved]))
+        scales = self.scales[:, None]
+        basis = np.hstack([_dependencies(*part, self.scales) for part in self.nulls])
+        bounds = np.concatenate([[bound] * null.shape[1] for null, bound in self.nulls])
+        allowed = np.maximum(4, _MOST_CHANGE / bounds)[:, None] * self.fit_norms
+        while basis.size:
+            inverse = linalg.pinvh(adjoint(basis) @ basis)
+            steps = inverse @ (adjoint(basis) @ x)
+            moves = np.abs(steps) * column_norms(basis * scales)[:, None]
+            if (safe := (moves <= allowed).all(axis=1)).all():
+                x = x - basis @ steps  # this leaves errors from the largest entries
+                return x - basis @ (inverse @ (adjoint(basis) @ x))
+            basis, allowed = basis[:, safe], allowed[safe]
         return x
+
+
+def _dependencies(null: Array, cutoff: float, scales: Array) -> Array:
+    """Return unit vectors that span a scaled null space in the columns' own units.
+
+    Rounding errors in the null vectors would be magnified by the ratios of the
+    units. In echelon form each vector belongs to one dependency, and its entries
+    elsewhere can be recognized as rounding errors and removed.
+    """
+    shares = np.linalg.norm(null, axis=1)
+    involved = np.flatnonzero(shares > min(cutoff, 0.1 / math.sqrt(len(null))))
+    result, null, scales = np.zeros_like(null), null[involved], scales[involved, None]
+    preference = np.maximum(scales.min() / scales, math.sqrt(cutoff))
+    _, order = linalg.qr((null * preference).T, mode="r", pivoting=True)
+    basis = np.linalg.solve(null[order[: null.shape[1]]].T, null.T).T
+    basis[np.abs(basis) <= cutoff] = 0
+    basis /= scales
+    result[involved] = basis / column_norms(basis)
+    return result
 
 
 def rank_cutoff(largest: float, eps: float) -> float:
@@ -82,6 +108,17 @@ def rank_cutoff(largest: float, eps: float) -> float:
     second is what storing the entries with precision ``eps`` does to one.
     """
     return max(1e-13 * largest, 4 * eps)
+
+
+def _blur(rounding: Array | None, scales: Array) -> Array:
+    """Return how much of each unit column is the rounding of its mean, as a column.
+
+    Entries are rounded in proportion to their size before centring, so columns with
+    large means can be dependent but for errors far above ``rank_cutoff``.
+    """
+    kept = scales > 0
+    shares = np.zeros(kept.sum()) if rounding is None else rounding[kept] / scales[kept]
+    return np.minimum(shares, _MOST_BLUR)[:, None]
 
 
 def _top_singular(matrix: Array) -> tuple[float, Array]:
@@ -106,7 +143,7 @@ def _in_units(values: Array, scales: Array) -> Array:
 
 
 def _from_triangle(
-    R: Array, targets: Array, scales: Array, eps: float
+    R: Array, targets: Array, scales: Array, blur: Array, eps: float
 ) -> Factorization | None:
     """Return the factorization if the scaled triangle clearly has full rank."""
     if not np.abs(R.diagonal()).min() > rank_cutoff(1.0, eps):
@@ -117,14 +154,15 @@ def _from_triangle(
     cutoff = rank_cutoff(largest, eps)
     if not 0 < 4 * cutoff * growth < 1:
         return None
+    if 4 * blur.max() * growth > 1 and _top_singular(blur * inverse)[0] > 0.8:
+        return None
     x = linalg.solve_triangular(R, targets, check_finite=False)
     x, inverse, weakest = (_in_units(v, scales) for v in (x, inverse, weakest))
-    null = np.empty((len(scales), 0))
-    return Factorization(x, inverse, scales, largest, 1 / growth, weakest, null, cutoff)
+    return Factorization(x, inverse, scales, largest, 1 / growth, weakest)
 
 
 def factor_gram(
-    gram: Array, norms: Array, alpha: float, eps: float
+    gram: Array, norms: Array, alpha: float, eps: float, rounding: Array | None = None
 ) -> Factorization | None:
     """Factor ``A.H @ [A, B]`` by Cholesky; return None where that is not safe.
 
@@ -145,21 +183,24 @@ def factor_gram(
         return None
     products = gram[kept, n:] * units[:, None]
     targets = linalg.solve_triangular(R, products, trans="C", check_finite=False)
-    found = _from_triangle(R, targets, scales, eps)
+    found = _from_triangle(R, targets, scales, _blur(rounding, scales), eps)
     return found if found and found.condition < _GRAM_CONDITION else None
 
 
-def factor_rows(rows: Array, norms: Array, alpha: float, eps: float) -> Factorization:
+def factor_rows(
+    rows: Array, norms: Array, alpha: float, eps: float, rounding: Array | None = None
+) -> Factorization:
     """Factor ``[A, B]``, revealing the rank. It is cheapest if ``A`` is a triangle.
 
-    Columns are measured against ``norms``, and left out where that is zero.
+    Columns are measured against ``norms``, and left out where that is zero. A
+    combination of them counts as zero if errors of the norms ``rounding`` explain it.
     """
     n, kept = len(norms), norms > 0
     scales = np.hypot(norms, math.sqrt(alpha)) * kept
     size = int(kept.sum())
     if not size:
         x, nothing = np.zeros((n, rows.shape[1] - n), rows.dtype), np.empty((n, 0))
-        return Factorization(x, nothing, scales, 1.0, 1.0, scales, nothing, eps)
+        return Factorization(x, nothing, scales, 1.0, 1.0, scales)
     scaled = np.hstack([rows[:, :n][:, kept] / scales[kept], rows[:, n:]])
     if len(scaled) != size or np.tril(scaled, -1).any():
         scaled = append_rows(None, scaled, size)
@@ -169,22 +210,41 @@ def factor_rows(rows: Array, norms: Array, alpha: float, eps: float) -> Factoriz
         if alpha**0.5 > norms.max():
             scaled, penalty = penalty, scaled
         scaled = append_rows(scaled, penalty, size)
-    R, targets = scaled[:, :size], scaled[:, size:]
-    if len(R) == size and (found := _from_triangle(R, targets, scales, eps)):
+    R, targets, blur = scaled[:, :size], scaled[:, size:], _blur(rounding, scales)
+    if len(R) == size and (found := _from_triangle(R, targets, scales, blur, eps)):
         return found
+    return _from_svd(R, targets, scales, blur, eps)
+
+
+def _from_svd(
+    R: Array, targets: Array, scales: Array, blur: Array, eps: float
+) -> Factorization:
+    """Return the factorization of a scaled factor whose rank is in doubt."""
     U, values, Vh = np.linalg.svd(R)
     cutoff = rank_cutoff(values[0], eps)
     rank = max(int((values > cutoff).sum()), 1)
-    preconditioner = _in_units(adjoint(Vh[:rank]) / values[:rank], scales)
-    null = np.zeros((n, size - rank), Vh.dtype)
-    null[kept] = adjoint(Vh[rank:])
+    U, values, nulls = U[:, :rank], values[:rank], [(adjoint(Vh[rank:]), cutoff)]
+    inverse = adjoint(Vh[:rank]) / values
+    if np.linalg.norm(blur * inverse) > 1:
+        # The columns of the inverse have unit images. Rotate them so that the first
+        # are those whose images are no larger than their rounding errors.
+        _, ratios, Wh = np.linalg.svd(blur * inverse, full_matrices=False)
+        if count := min(int((ratios > 1).sum()), rank - 1):
+            null, _ = np.linalg.qr(inverse @ adjoint(Wh[:count]))
+            nulls.append((null, max(float(np.linalg.norm(R @ null, 2)), cutoff)))
+            rest = adjoint(Wh[count:])
+            V, growths, Wh = np.linalg.svd(inverse @ rest, full_matrices=False)
+            U = (U @ rest @ adjoint(Wh))[:, ::-1]
+            inverse, values = (V * growths)[:, ::-1], 1 / growths[::-1]
+    preconditioner, ones = _in_units(inverse, scales), 1.0 * (scales > 0)
+    fit = adjoint(U) @ targets
     return Factorization(
-        preconditioner @ (adjoint(U[:, :rank]) @ targets),
+        preconditioner @ fit,
         preconditioner,
         scales,
         float(values[0]),
-        float(values[rank - 1]),
-        preconditioner[:, -1] * values[rank - 1],
-        null,
-        cutoff,
+        float(values[-1]),
+        preconditioner[:, -1] * values[-1],
+        tuple((_in_units(null, ones), bound) for null, bound in nulls if null.size),
+        column_norms(fit),
     )

@@ -108,7 +108,8 @@ def _solve_tall(
         if exact and (automatic or n_passes >= max_passes):
             return replace(solve_exact(data, summary, alpha), n_iter=n_passes), summary
         factor = factor_gram if plan.form == "gram" else factor_rows
-        start = factor(summary.matrix, varying_norms(summary, eps), alpha, eps)
+        norms = varying_norms(summary, eps)
+        start = factor(summary.matrix, norms, alpha, eps, summary.rounding(eps))
         if start is None:
             size = options.sketch_size
             if plan.n_nonzeros > Plan.n_nonzeros or (plan.ratio == 1 and must_sketch):
@@ -169,9 +170,9 @@ def _verify(
     if dropped.any():
         vector = gaussian(rng, dropped.shape) * dropped
         probes.append((vector, 0.0, 4 * np.abs(vector) @ summary.rounding(eps), False))
-    if start.null.size:
-        vector = start.null @ gaussian(rng, start.null.shape[1:])
-        bound = 10 * start.cutoff * norm(vector)
+    for null, cutoff in start.nulls:
+        vector = null @ gaussian(rng, null.shape[1:])
+        bound = 10 * cutoff * norm(vector)
         probes.append((vector / np.where(dropped, 1, scales), 0.0, bound, True))
     if summary.form == "gram" and start.condition > _DOUBTFUL_CONDITION:
         probes.append((start.weakest, start.smallest / 3, math.inf, True))

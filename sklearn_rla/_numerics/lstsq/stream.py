@@ -62,10 +62,14 @@ def stream_after(
 def _summary(stream: Stream) -> Summary:
     summary = Summary(**stream["summary"])
     if summary.form == "norms":
+        n = summary.n_features
+        size = 8 * min(stream["n_rows"], n) * n / 1e9
         raise ValueError(
-            f"This model cannot take more rows: its {summary.n_features} features were "
-            "too many for fit to keep a factor of them. Fit all rows at once, or use "
-            "partial_fit from the first batch on."
+            "A model with solver_='diagonal' cannot take more rows or be merged: fit "
+            f"kept no dense factor of its {n} features, which would take {size:,.1f} "
+            f"GB now and {8 * n * n / 1e9:,.1f} GB at most. Call fit on all rows "
+            "together or, if four times that fits in memory, start with "
+            "solver='direct' or partial_fit."
         )
     return anchor(summary, *stream["anchor"]) if "anchor" in stream else summary
 
