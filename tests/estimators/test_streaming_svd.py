@@ -12,6 +12,7 @@ from sklearn.decomposition import PCA, IncrementalPCA, TruncatedSVD
 
 from sklearn_rla import RandomizedSVD, SketchySVD
 from sklearn_rla._numerics.operators import Moments
+from sklearn_rla._numerics.streams import incremental
 from tests.estimators.streams import excess, stream, true_error
 from tests.matrices import CountingArray, normal, with_spectrum
 
@@ -190,6 +191,15 @@ def test_large_batches_beat_incremental_pca_too(form):
     assert 1 <= ours.approximation_error_ / true_error(ours, data) < 1.02
     before = ours.singular_values_
     assert_allclose(ours.partial_fit(given, sample_weight=0).singular_values_, before)
+
+
+def test_a_large_sparse_batch_of_low_rank_is_not_made_dense(monkeypatch):
+    small = normal(40, 3) @ normal(3, 50, seed=1)
+    data = sparse.block_diag([small, sparse.csr_array((3000, 4000))], format="csr")
+    monkeypatch.delattr(incremental, "explicit_residual")
+    model = RandomizedSVD(3, random_state=0).partial_fit(data)
+    assert_allclose(model.singular_values_, np.linalg.svd(small)[1][:3])
+    assert model.approximation_error_ < 1e-12
 
 
 @pytest.mark.parametrize("center", [False, True])

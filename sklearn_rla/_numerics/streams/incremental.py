@@ -17,7 +17,12 @@ from ..dense import norm, orthonormalize
 from ..dtypes import Array, epsilon
 from ..lowrank.leading import Settings
 from ..lowrank.principal import PrincipalComponents, principal_components
-from ..lowrank.residual import explicit_residual, residual_by_subtraction
+from ..lowrank.residual import (
+    explicit_residual,
+    residual_by_probes,
+    residual_by_subtraction,
+    score_norms,
+)
 from ..operators import Block, Moments, Operator, block_moments, centered, weighted
 from ..progress import Progress
 from ..tsqr import project
@@ -79,7 +84,7 @@ def update_state(
         return state
     else:
         found = _leading(A, weights, n_components, center, settings, rng, progress)
-        rows, dropped = _projected(A, weights, found, state)
+        rows, dropped = _projected(A, weights, found, state, rng)
         batch = found.moments
     before = Moments(**state["moments"])
     moments = before.merge(batch)
@@ -171,7 +176,11 @@ def _leading(
 
 
 def _projected(
-    A: Operator, weights: Any, found: PrincipalComponents, state: State
+    A: Operator,
+    weights: Any,
+    found: PrincipalComponents,
+    state: State,
+    rng: np.random.Generator,
 ) -> tuple[Array, float]:
     """Return rows that stand for a large batch, and the norm that they miss.
 
@@ -179,12 +188,15 @@ def _projected(
     which need not lead in this batch, and would otherwise lose their share of it.
     """
     moments, center = found.moments, state["is_centered"]
-    basis = orthonormalize(np.hstack([found.spectrum.vectors, state["directions"].T]))[
-        0
-    ]
+    both = np.hstack([found.spectrum.vectors, state["directions"].T])
+    basis = orthonormalize(both)[0]
     A = A.astype(np.float64)
     A = weighted(centered(A, moments.mean, moments.spread) if center else A, weights)
-    rows = project(A, lambda block: block @ basis)[1]
+    rows = project(A, lambda block: block @ basis, basis.shape[1])[1]
     total = moments.frobenius(center)
     missed = residual_by_subtraction(total, np.array([norm(rows)]), 0.0)
+    if missed is None:
+        missed = residual_by_probes(
+            A, lambda B: score_norms(A, B - basis @ (basis.T @ B)), total, rng
+        )
     return rows, explicit_residual(A, basis) if missed is None else missed
