@@ -240,13 +240,15 @@ class LinearSketch(Versioned):
                     (self._sketches[name], rows, old, old + step / self._factor)
                 )
         _check_range([change[3] for change in changes])
-        self._rounding += epsilon(update.dtype) * norm(increments["range"][1])
+        rounding = self._rounding
         try:
+            self._rounding += epsilon(update.dtype) * norm(increments["range"][1])
             for sketch, rows, _, new in changes:
                 sketch[rows] = new
         except BaseException:  # an interrupt must not leave half an update
             for sketch, rows, old, _ in changes:
                 sketch[rows] = old
+            self._rounding = rounding
             raise
         return self
 
