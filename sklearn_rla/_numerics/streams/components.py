@@ -118,13 +118,16 @@ def components(
         enough = np.flatnonzero(shares >= n_components * (1 - 1e-12))
         count = int(min(*enough[:1], is_real.sum(), len(values)))
     rank = min(count, len(values))
-    gain = 0.0
+    gains = np.zeros(rank)
     if surrogate.is_below and rank:
-        # To first order, a sketch lowers all the leading eigenvalues alike.
-        gain = math.sqrt(max(unseen[0] - unseen[rank], 0) / rank)
+        # A sketch acts like a ridge: it takes the same from all the squares far above
+        # the blur, and less from those near it. The probes tell how much in all.
+        gains = values[:rank] / np.hypot(values[:rank], surrogate.blur / unit)
+        gains *= math.sqrt(max(unseen[0] - unseen[rank], 0)) / norm(gains)
     kept = np.flatnonzero(is_real[:rank])
     count = max(count, 1)
-    values, scores = np.hypot(values[kept], gain / unit), np.hypot(scores[kept], gain)
+    values = np.hypot(values[kept], gains[kept] / unit)
+    scores = np.hypot(scores[kept], gains[kept])
     # Noise can inflate a reconstruction beyond the norm of the data, which is known.
     values *= min(moments.frobenius(center) / (norm(values) or 1.0), 1.0)
     scores *= min(spread / (norm(scores) or 1.0), 1.0)

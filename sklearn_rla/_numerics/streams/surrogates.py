@@ -1,6 +1,7 @@
 """Turning a summary into a few rows with nearly the scatter matrix of the stream."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -49,12 +50,39 @@ def _from_nystrom(
     rows = nystrom_factor(test, product[:size].T, rounding)
     floor = math.sqrt(8 * rounding) * total
     trace = total**2 - norm(rows) ** 2  # of the error, which is positive semidefinite
-    if trace < 8 * floor**2:
+    if trace <= 8 * floor**2:
         return Surrogate(rows, unit, floor=floor)
-    error = product[size:] - (rows @ probes).T @ rows
+    error = (product[size:] - (rows @ probes).T @ rows) / trace
+    along, largest = _probe(probes, error)
 
     def unseen(directions: Array) -> Array:
-        along = np.einsum("ij,ji->i", directions @ probes, error @ directions.T)
-        return np.clip(trace - np.cumsum(np.append(0.0, along)), 0, trace)
+        return trace * np.clip(1 - np.cumsum(np.append(0.0, along(directions))), 0, 1)
 
-    return Surrogate(rows, unit, unseen, True, floor, math.sqrt(trace / size))
+    # The error's norm is typically its trace over the size, but a sparse test matrix
+    # can miss a large direction whole.
+    blur = math.sqrt(trace * max(1 / size, largest))
+    return Surrogate(rows, unit, unseen, True, floor, blur)
+
+
+def _probe(probes: Array, images: Array) -> tuple[Callable[[Array], Array], float]:
+    """Return an estimator of ``v' E v`` for rows ``v``, and a lower bound on ``|E|``.
+
+    ``images`` is ``probes' E``, for a positive semidefinite ``E`` of unit trace. A few
+    large eigenvalues would make a plain average noisy, so each probe measures only
+    what the Nystrom approximation from the other probes leaves. That has no bias.
+    """
+    core = images @ probes
+    values, vectors = np.linalg.eigh(core / 2 + core.T / 2)
+    # Any damping keeps the estimate unbiased; this much covers the rounding.
+    damping = max(1e-6, -4 * values[0], 2 * norm(core - core.T))
+    root = vectors / np.sqrt(values + damping)
+    factor = root.T @ images
+    pivots = np.einsum("ij,ij->i", root, root)
+
+    def along(directions: Array) -> Array:
+        known = directions @ factor.T
+        own = known @ root.T  # what each probe adds to the approximation
+        left = (directions @ probes - own / len(pivots)) * own / pivots
+        return (known**2).sum(axis=1) + left.sum(axis=1)
+
+    return along, float(np.linalg.eigvalsh(factor @ factor.T)[-1])
