@@ -155,6 +155,12 @@ def test_forgetting_is_a_weight_on_each_row(solver, n_cols):
     assert_same(forgetful, new(solver).fit(data, sample_weight=weights))
 
 
+def test_variances_do_not_depend_on_where_old_weights_underflow():
+    data, model = normal(3000, 5), new("auto", forget_factor=0.5)
+    cut = stream(clone(model), data, [1, 1000, 2000])
+    assert_allclose(model.fit(data).explained_variance_, cut.explained_variance_, 1e-12)
+
+
 @solvers
 def test_a_past_that_underflows_is_gone(solver):
     model = new(solver, 1, forget_factor=0.5).partial_fit(1e100 * X)
@@ -174,6 +180,27 @@ def test_the_error_estimate_is_within_a_tenth(solver, center, name, size):
     model = new(solver, 5, center=center, sketch_size=size).fit(data)
     assert model.approximation_error_ == pytest.approx(true_error(model, data), 0.1)
     assert model.explained_variance_ratio_.sum() <= 1 + 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:The last")
+@pytest.mark.parametrize("solver", SOLVERS[1:])
+def test_the_error_estimate_holds_when_a_few_directions_make_the_error(solver):
+    # The estimates deviate by at most 3%, so a false alarm has a chance near 1%.
+    data = with_spectrum(60, 400, 0.5 ** np.arange(60))
+    for seed in range(8):
+        model = new(solver, 5, sketch_size=5, random_state=seed).fit(data)
+        assert model.approximation_error_ == pytest.approx(true_error(model, data), 0.1)
+
+
+def test_a_direction_lost_to_a_collision_is_measured_and_warned_of():
+    model = new("nystrom", 3, sketch="countsketch").partial_fit(X)
+    buckets = np.abs(model._state["stream"]["plan"]["test"][:, :30]).argmax(axis=1)
+    pair = np.flatnonzero(buckets == np.bincount(buckets).argmax())[:2]
+    data = normal(300, 100) / 20
+    data[:, pair] *= 20
+    with pytest.warns(ConvergenceWarning, match="The last 2 of 3"):
+        model.fit(data)
+    assert model.approximation_error_ == pytest.approx(true_error(model, data), 0.1)
 
 
 @pytest.mark.filterwarnings("ignore:The last")
@@ -199,6 +226,16 @@ def test_the_default_is_near_optimal_and_its_variances_are_not_too_low():
     assert excess(model, data) < 1e-3
     variances = model.transform(data).var(axis=0, ddof=1)
     assert_allclose(model.explained_variance_, variances, 0.02)
+
+
+def test_the_last_variances_are_not_raised_too_far():
+    # One fit deviates by about 5%, so a false alarm has a chance below 1%.
+    data, ratios = with_spectrum(300, 500, np.arange(1, 301) ** -0.5), []
+    for seed in range(8):
+        model = new("nystrom", 10, sketch_size=60, random_state=seed).fit(data)
+        variances = model.transform(data).var(axis=0, ddof=1)
+        ratios.append(model.explained_variance_ / variances)
+    assert_allclose(np.mean(ratios, axis=0), 1, atol=0.06)
 
 
 @pytest.mark.parametrize("solver", SOLVERS[1:])
@@ -262,6 +299,35 @@ def test_state_and_memory_do_not_grow(solver):
         sizes.append(len(pickle.dumps(model)))
     assert sizes[1] == pytest.approx(sizes[0], abs=16)
     assert peaks[1] < 1.1 * peaks[0]
+
+
+def test_wide_sparse_batches_need_few_copies_of_the_sketch():
+    rng = np.random.default_rng(0)
+    places = rng.integers(3000, size=(2, 20_000))
+    data = sparse.csr_array((rng.random(20_000), tuple(places)), shape=(3000, 3000))
+    model = SketchySVD(forget_factor=0.999, n_jobs=2, random_state=0).partial_fit(data)
+    tracemalloc.start()
+    model.partial_fit(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * model._state["stream"]["plan"]["test"].nbytes
+
+
+def test_an_interrupt_leaves_the_waiting_rows_waiting(monkeypatch):
+    wide = normal(30, 2200)
+    model = new("nystrom", sketch_size=64).partial_fit(wide).partial_fit(wide[:7])
+    model.partial_fit(wide[7:14])
+    saved = pickle.dumps(model)
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(model.__class__, "_defer", interrupt)
+    for n_rows in (1, 7, 30):  # they wait; fill the buffer; go past it
+        with pytest.raises(KeyboardInterrupt):
+            model.partial_fit(wide[:n_rows])
+        assert pickle.dumps(model) == saved
+    assert len(model._state["stream"]["waiting"]) == 2
 
 
 def test_another_process_resumes_from_a_read_only_file(tmp_path):

@@ -75,20 +75,21 @@ def start_stream(
         form, size = "triangle" if n_cols <= _TRIANGLE_COLS else "scatter", n_cols
     elif form == "auto":
         form = "nystrom"
+    n_probes = _n_probes(form, sketch, size, rank)
+    each = {"three_sketch": 160.0, "nystrom": 96.0}.get(form, 48.0)
     check_memory(
-        {"three_sketch": 160.0, "nystrom": 96.0}.get(form, 48.0) * n_cols * size,
+        n_cols * (each * size + 64.0 * n_probes),
         f"A sketch of size {size} for {n_cols} features",
         "Lower sketch_size or n_components.",
     )
     if form in ("nystrom", "three_sketch"):
         test = conditioned_test_matrix(sketch, n_cols, size, rng, np.float64)
         if form == "nystrom":
-            width = _n_probes(size, rank)
-            more = draw_test_matrix("gaussian", n_cols, width, rng, np.float64)
+            more = draw_test_matrix("gaussian", n_cols, n_probes, rng, np.float64)
         else:
             width = min(2 * size + 1, n_cols)
             more = conditioned_test_matrix(sketch, n_cols, width, rng, np.float64)
-        plan.update(test=np.hstack([test, more]), key=draw_key(rng))
+        plan.update(test=np.hstack([test, more]), key=draw_key(rng), n_probes=n_probes)
         if form == "nystrom" and 12 * np.count_nonzero(test) < test.size:
             plan["sparse_test"] = _packed(sparse.csr_array(test))
     plan.update(form=form, size=size, n_cols=n_cols)
@@ -208,8 +209,10 @@ def _sweep(
     block_rows: int | None,
     progress: Progress,
 ) -> Summary:
+    n_jobs = A.n_jobs if A.in_memory else 1
+
     def visit(block: Block, weights: Array | None) -> Summary:
-        return summarize(plan, block, weights, offset)
+        return summarize(plan, block, weights, offset, n_jobs)
 
     return A.astype(np.float64).reduce_blocks(
         visit,
@@ -226,22 +229,24 @@ def _block_rows(plan: Plan, A: Operator) -> int:
     if plan["form"] == "triangle":
         return 2**17 // max(n_cols, 16)
     if plan["form"] == "nystrom" and A.density < 0.04:
-        rows = max(n_cols // 2, 2048)
-    else:
-        rows = min(max(2**22 // n_cols, size), 2048)
+        # Each block costs a whole sketch, so threads rather share one by columns.
+        return max(2 * n_cols, 2048)
+    rows = min(max(2**22 // n_cols, size), 2048)
     if plan["form"] == "scatter" and A.n_jobs is None:
         return rows  # a single block is left to BLAS's threads, which saves a join
     share = -(-A.shape[0] // count_threads(A.n_jobs))
     return min(rows, max(share, 128, 2**24 // (n_cols * size)))
 
 
-def _n_probes(size: int, rank: int) -> int:
+def _n_probes(form: str, kind: str, size: int, rank: int) -> int:
     """Return enough probes for a standard deviation of 2.5% in the error estimate.
 
-    They measure the part of a Nystrom error that lies along the components, which
-    matters only if the sketch is not much larger than the rank.
+    They measure the sketch's own error, which matters only if the sketch is not much
+    larger than the rank. Of a Nystrom error the trace is known, so fewer will do.
     """
-    return min(max(800 * rank // max(size - rank, 1) ** 2, 8), 256)
+    least = 32 if kind == "countsketch" else 8  # each collision loses a direction
+    count = min(max(800 * rank // max(size - rank, 1) ** 2, least), 256)
+    return {"nystrom": count, "three_sketch": max(2 * count, 48)}.get(form, 0)
 
 
 def _copied(weights: Array | None) -> Array | None:

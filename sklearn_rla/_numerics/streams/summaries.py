@@ -24,7 +24,7 @@ from scipy.linalg.blas import dger
 from ..dense import unit_scale
 from ..dtypes import Array, epsilon
 from ..operators import Block, Moments, block_moments
-from ..threads import single_threaded_blas
+from ..threads import map_threads, single_threaded_blas
 from ..triangular import append_rows
 from . import three_sketch
 from .components import working_unit
@@ -36,13 +36,20 @@ Summary: TypeAlias = dict[str, Any]
 _SMALL_OFFSET = 2.0
 #: Rows that are transposed at once: enough for SIMD, few enough for the cache.
 _TILE_ROWS = 16
+#: Columns of the test matrix that meet sparse rows at once; temporaries stay small.
+_PANEL_COLS = 16
 
 
 def summarize(
-    plan: Plan, block: Block, weights: Array | None = None, offset: int = 0
+    plan: Plan,
+    block: Block,
+    weights: Array | None = None,
+    offset: int = 0,
+    n_jobs: int | None = 1,
 ) -> Summary:
     """Summarize a block, in its own precision; its pass began at row ``offset``."""
     n_rows, form = block.shape[0], plan["form"]
+    count = n_rows if weights is None else int(np.count_nonzero(weights))
     if plan["forget_factor"] < 1:
         fading = plan["forget_factor"] ** np.arange(n_rows - 1.0, -1, -1)
         weights = fading if weights is None else weights * fading
@@ -56,7 +63,7 @@ def summarize(
         block = block.scaled(roots)
     summary = {
         "n_rows": n_rows,
-        "moments": vars(moments),
+        "moments": _counted(moments, count),
         "rounding": epsilon(block.dtype),
     }
     if form == "triangle":
@@ -74,13 +81,27 @@ def summarize(
         )
     else:
         block = block if unit == 1 else block.scaled(unit)
-        product = block.scatter() if form == "scatter" else _sketch(plan, block)
+        product = block.scatter() if form == "scatter" else _sketch(plan, block, n_jobs)
     return summary | {"product": product, "unit": unit}
 
 
-def _sketch(plan: Plan, block: Block) -> Array:
+def _counted(moments: Moments, count: int) -> dict[str, Any]:
+    """Count faded rows too: whether a weight underflows depends on the batches."""
+    return vars(moments) | {"count": count if moments.weight else 0}
+
+
+def _sketch(plan: Plan, block: Block, n_jobs: int | None) -> Array:
     """Return ``test' X' X``, by a sparse product where the test matrix allows."""
     rows, test, size = block.data, plan["test"], plan["size"]
+    if sparse.issparse(rows):
+        product = np.empty(test.shape[::-1], rows.dtype)
+
+        def fill(start: int) -> None:
+            panel = slice(start, start + _PANEL_COLS)
+            product[panel] = block.gram(np.ascontiguousarray(test[:, panel])).T
+
+        map_threads(fill, range(0, len(product), _PANEL_COLS), n_jobs)
+        return product
     if "sparse_test" not in plan or not isinstance(rows, np.ndarray):
         return block.gram(test).T
     S = sparse.csc_array(plan["sparse_test"], (size, len(test)), rows.dtype)
@@ -110,7 +131,7 @@ def join(plan: Plan, earlier: Summary, later: Summary) -> Summary:
     between = step * math.sqrt(first.weight * share)
     summary = {
         "n_rows": earlier["n_rows"] + later["n_rows"],
-        "moments": vars(moments),
+        "moments": _counted(moments, first.count + second.count),
         "rounding": max(earlier["rounding"], later["rounding"]),
     }
     if plan["form"] == "three_sketch":
@@ -120,9 +141,11 @@ def join(plan: Plan, earlier: Summary, later: Summary) -> Summary:
         rows = np.vstack([later["triangle"], between])
         return summary | {"triangle": append_rows(earlier["triangle"] * root, rows)}
     unit = working_unit(moments.frobenius(center=True))
+    past = _in_unit(earlier, root * unit, first)
     product = np.add(
-        _in_unit(earlier, root * unit, first),
+        past,
         _in_unit(later, unit, second),
+        out=None if past is earlier["product"] else past,
         dtype=np.float64,
         order="C",
     )
@@ -137,4 +160,4 @@ def _in_unit(summary: Summary, unit: float, moments: Moments) -> Array:
     factor = unit / summary["unit"] if moments.deviation.any() else 0.0
     if factor == 1:
         return summary["product"]
-    return np.multiply(summary["product"], factor * factor, dtype=np.float64)
+    return np.multiply(summary["product"], factor * factor, dtype=np.float64, order="C")

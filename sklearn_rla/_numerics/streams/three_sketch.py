@@ -19,8 +19,6 @@ from ..triangular import append_rows
 from .components import Surrogate, working_unit
 from .directions import projection_errors
 
-N_ERROR_ROWS = 48
-
 
 def core_matrix(left: Array, core: Array, right: Array) -> Array:
     """Return the ``C`` that best fits ``left @ C @ right.H`` to ``core``."""
@@ -30,7 +28,7 @@ def core_matrix(left: Array, core: Array, right: Array) -> Array:
 
 def _heights(plan: dict[str, Any]) -> tuple[int, int, int]:
     """The numbers of rows of the co-range, error and core sketches."""
-    return plan["size"], N_ERROR_ROWS, 2 * plan["size"] + 1
+    return plan["size"], plan["n_probes"], 2 * plan["size"] + 1
 
 
 def summarize(
