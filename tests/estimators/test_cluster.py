@@ -60,9 +60,10 @@ def test_a_nan_in_one_chunk(client):
 
 
 def test_data_larger_than_the_workers_memory(client):
-    tile, copies = with_spectrum(40_000, 50, 0.8 ** np.arange(50)), 80
+    tile, copies = with_spectrum(20_000, 50, 0.8 ** np.arange(50)), 160
     coefficients, shared = normal(50), da.from_array(tile, -1).persist()
-    big = da.concatenate([shared * (-1.0) ** i + 0 * i for i in range(copies)])
+    # Distinct tasks, so that Dask cannot store the copies once.
+    big = da.concatenate([shared * (-1.0) ** i + 1e-30 * i for i in range(copies)])
     assert big.nbytes > 2 * MEMORY_LIMIT
     workers = set(client.nthreads())
     for estimator in (RandomizedSVD(3), SketchySVD(3)):

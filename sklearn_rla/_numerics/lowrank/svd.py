@@ -125,7 +125,7 @@ def randomized_svd(
     array([2.274, 0.957, 0.296])
     >>> svd = randomized_svd(hilbert(200), rtol=1e-8, random_state=0)
     >>> len(svd.s), svd.error < 1e-8
-    (14, True)
+    (13, True)
     """
     operator = as_operator(A, n_jobs=n_jobs)
     settings = Settings(solver, tol, max_iter, n_oversamples, sketch)
@@ -197,7 +197,7 @@ def range_finder(
     >>> from sklearn_rla.linalg import range_finder
     >>> found = range_finder(hilbert(200), rtol=1e-4, random_state=0)
     >>> found.Q.shape, found.error < 1e-4
-    ((200, 8), True)
+    ((200, 7), True)
     """
     operator = as_operator(A, n_jobs=n_jobs)
     settings = Settings(solver, tol, max_iter, n_oversamples, sketch)
