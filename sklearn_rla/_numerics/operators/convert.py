@@ -33,6 +33,14 @@ def is_on_disk(data: Any) -> bool:
     )
 
 
+def as_array(A: Any) -> np.ndarray:
+    """Return an array in memory; missing values of nullable columns become NaN."""
+    array = np.asarray(A)
+    if array.dtype == object and hasattr(A, "iloc"):
+        return A.to_numpy(np.float64, na_value=np.nan)
+    return array
+
+
 def trusted(array: Any, n_jobs: int | None) -> Operator:
     """Wrap a dense array of our own, unchecked, to multiply with it on our threads."""
     return DenseOperator(array, n_jobs, None)
@@ -57,7 +65,7 @@ def as_operator(A: Any, *, n_jobs: int | None = None, name: str = "A") -> Operat
     elif np.ma.is_masked(A):
         raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
     else:
-        kind, A = DenseOperator, np.asarray(A)
+        kind, A = DenseOperator, as_array(A)
     if len(A.shape) != 2:
         raise ValueError(f"Input {name} must be 2-dimensional, got shape {A.shape}.")
     if any(isinstance(size, int | np.integer) and size == 0 for size in A.shape):

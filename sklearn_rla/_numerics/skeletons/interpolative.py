@@ -9,6 +9,7 @@ from ..checks import as_generator, check_int, check_real, warn
 from ..dense import adjoint
 from ..dtypes import Array, Matrix, Seed
 from ..operators import Operator, as_operator
+from ..operators.convert import as_array
 from ..persistence import public
 from .selection import Strategy, blas_threads, interpolation, select
 from .source import Source
@@ -112,7 +113,7 @@ def conjugate_transpose(A: Matrix, operator: Operator) -> Operator:
     """Return ``A.H``, with its entries still within reach if ``A`` is in memory."""
     if isinstance(A, Operator) or not (operator.has_entries and operator.in_memory):
         return operator.H
-    flipped = adjoint(A if sparse.issparse(A) else np.asarray(A))
+    flipped = adjoint(A if sparse.issparse(A) else as_array(A))
     return as_operator(flipped, n_jobs=operator.n_jobs)
 
 

@@ -154,3 +154,10 @@ def test_an_operator_that_works_in_place_leaves_our_vectors_alone():
     A = as_operator(LinearOperator((4, 4), triple, matmat=triple, dtype=float))
     assert_allclose(A @ vectors, 3)
     assert_allclose(vectors, 1)
+
+
+def test_nullable_frames_are_numbers_with_nan_for_what_is_missing():
+    frame = pytest.importorskip("pandas").DataFrame([[1, 2], [3, 4]], dtype="Int64")
+    assert_allclose(as_operator(frame) @ np.ones(2), [3, 7])
+    with pytest.raises(ValueError, match="contains NaN"):
+        as_operator(frame.where(frame > 1)).validate()
