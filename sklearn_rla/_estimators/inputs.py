@@ -111,22 +111,3 @@ def check_weights(sample_weight: Any, A: Operator, *, allow_zero: bool = False) 
     if not allow_zero and not weights.any():
         raise ValueError("sample_weight must contain at least one non-zero weight.")
     return weights
-
-
-def check_mergeable(estimator: Estimator, other: Any, *parameters: str) -> None:
-    """Refuse, with the reason, to merge streams of different data or ``parameters``."""
-    name = type(estimator).__name__
-    if not isinstance(other, type(estimator)):
-        raise TypeError(f"Cannot merge a {name} with a {type(other).__name__}.")
-    if other is estimator:
-        raise ValueError(f"Cannot merge a {name} with itself: rows would count twice.")
-    check_is_fitted(other)
-    if estimator._has_seen_data():
-        parameters += ("n_features_in_", "feature_names_in_")
-    for parameter in parameters:
-        ours, theirs = (getattr(e, parameter, None) for e in (estimator, other))
-        if not np.array_equal(np.asarray(ours, object), np.asarray(theirs, object)):
-            raise ValueError(
-                f"Cannot merge: {parameter} is {ours!r} here and {theirs!r} in the "
-                f"other {name}."
-            )

@@ -24,6 +24,7 @@ from .._numerics.operators import Operator
 from .._numerics.operators.local import canonical_csr
 from .._numerics.progress import Progress
 from .base import Estimator
+from .continuation import check_same
 
 N_LANDMARKS = 500
 LANDMARK_ATTRIBUTES = (
@@ -128,11 +129,7 @@ class LandmarkEstimator(Estimator):
             stream = new_stream(kernel, plan, draw_key(as_generator(self.random_state)))
             self._state = {"fixed": fixed, "stream": stream, "dtype": A.dtype.name}
             return
-        for name, value in fixed.items():
-            if not _same(value, self._state["fixed"][name]):
-                raise ValueError(
-                    f"{name} changed after the first batch. Call fit to start afresh."
-                )
+        check_same(self._state["fixed"], fixed, _same)
         if self._is_precomputed():
             raise ValueError(
                 "partial_fit cannot continue with a precomputed kernel, which lacks "

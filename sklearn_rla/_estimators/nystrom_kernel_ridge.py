@@ -19,8 +19,6 @@ from .base import afresh, atomic
 from .inputs import check_input, check_targets, check_weights
 from .nystrom_base import LANDMARK_ATTRIBUTES, N_LANDMARKS, LandmarkEstimator
 
-__all__ = ["NystromKernelRidge"]
-
 
 @public("sklearn_rla")
 class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):

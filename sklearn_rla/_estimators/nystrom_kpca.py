@@ -25,8 +25,6 @@ from .base import Decomposition, afresh, atomic
 from .inputs import as_input, check_input
 from .nystrom_base import LANDMARK_ATTRIBUTES, N_LANDMARKS, LandmarkEstimator
 
-__all__ = ["NystromKPCA"]
-
 
 @public("sklearn_rla")
 class NystromKPCA(LandmarkEstimator, Decomposition):

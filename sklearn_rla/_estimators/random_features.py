@@ -28,9 +28,8 @@ from .._numerics.operators import Operator
 from .._numerics.persistence import public
 from .._numerics.progress import Progress
 from .base import Transformer, afresh, atomic
+from .continuation import check_same
 from .inputs import check_input
-
-__all__ = ["RandomFeatures"]
 
 KERNEL_PARAMETERS = ("kernel", "gamma", "degree", "coef0", "kernel_params", "method")
 
@@ -275,12 +274,7 @@ class RandomFeatures(Transformer):
         return settings
 
     def _check_settings(self) -> None:
-        for name, value in self._settings().items():
-            if value != (drawn := self._state["settings"][name]):
-                raise ValueError(
-                    f"{name} is {value!r}, but the features were drawn with {drawn!r}. "
-                    "Set it back, or start afresh with fit or a new estimator."
-                )
+        check_same(self._state["settings"], self._settings())
 
     def _joined(self, other: Self) -> Self:
         """Take in the rows that another copy of the same map has seen."""

@@ -19,10 +19,8 @@ from .._numerics.skeletons.features import Features, fit_features
 from .._numerics.skeletons.selection import Strategy
 from .._numerics.streams.rows import update_stream
 from .base import Estimator, afresh, atomic
+from .continuation import check_unchanged
 from .inputs import as_input, check_input
-from .svd_stream import check_unchanged
-
-__all__ = ["RandomizedID"]
 
 _FIXED_IN_A_STREAM = ("n_components", "center", "n_oversamples", "sketch")
 

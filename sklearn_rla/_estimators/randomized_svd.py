@@ -13,16 +13,14 @@ from .._numerics.persistence import public
 from .._numerics.progress import Progress
 from .._numerics.streams import incremental
 from .base import afresh, atomic
+from .continuation import check_unchanged
 from .inputs import check_input, check_weights
 from .svd_base import SVDTransformer, svd_attributes
 from .svd_stream import (
     check_room,
-    check_unchanged,
     stream_attributes,
     warn_if_share_is_short,
 )
-
-__all__ = ["RandomizedSVD"]
 
 
 @public("sklearn_rla")

@@ -14,9 +14,8 @@ from .._numerics.lstsq.solve import Options, solve
 from .._numerics.lstsq.summary import Summary
 from .._numerics.persistence import public
 from .base import Estimator, afresh, atomic
-from .inputs import check_input, check_mergeable, check_targets, check_weights
-
-__all__ = ["SketchPrecondLSQ"]
+from .continuation import check_mergeable, copy_input_attributes
+from .inputs import check_input, check_targets, check_weights
 
 
 @public("sklearn_rla")
@@ -239,9 +238,7 @@ class SketchPrecondLSQ(MultiOutputMixin, RegressorMixin, Estimator):
         theirs = other._state
         streams.check_settings(theirs["stream"], self.fit_intercept, options)
         if not self._has_seen_data():
-            for name in ("n_features_in_", "feature_names_in_"):
-                if hasattr(other, name):
-                    setattr(self, name, getattr(other, name))
+            copy_input_attributes(other, self)
             stream = streams.resume(theirs["stream"])
             return self._keep(stream, theirs["target_shape"], theirs["dtype"])
         layout = self._joint_layout(theirs["target_shape"], theirs["dtype"])

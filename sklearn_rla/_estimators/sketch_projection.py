@@ -16,9 +16,8 @@ from .._numerics.embeddings.embedding import embed_rows
 from .._numerics.persistence import public
 from .._numerics.progress import Progress
 from .base import Transformer, afresh, atomic
+from .continuation import check_same
 from .inputs import as_input, check_input
-
-__all__ = ["SketchProjection"]
 
 #: The rows that a stream is sized for; the bound grows only with their logarithm.
 _STREAM_LENGTH = 1_000_000
@@ -154,12 +153,7 @@ class SketchProjection(Transformer):
         if first:
             self.n_samples_seen_ = 0
             self._draw(structure, max(A.shape[0], planned_rows), A.dtype)
-        for name, value in structure.items():
-            if value != (drawn := self._state["structure"].get(name)):
-                raise ValueError(
-                    f"{name} changed from {drawn!r} to {value!r} after the map was "
-                    "drawn. Call fit to start afresh."
-                )
+        check_same(self._state["structure"], structure)
         before = self.n_samples_seen_
         self.n_samples_seen_ = before + A.shape[0]
         if "eps" in structure and before <= self._state["rows"] < self.n_samples_seen_:

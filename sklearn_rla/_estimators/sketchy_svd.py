@@ -16,16 +16,14 @@ from .._numerics.persistence import public
 from .._numerics.progress import Progress
 from .._numerics.streams import rows
 from .base import afresh, atomic
-from .inputs import check_input, check_mergeable, check_weights
+from .continuation import check_mergeable, check_unchanged, copy_input_attributes
+from .inputs import check_input, check_weights
 from .svd_base import SVDTransformer
 from .svd_stream import (
     check_room,
-    check_unchanged,
     stream_attributes,
     warn_if_share_is_short,
 )
-
-__all__ = ["SketchySVD"]
 
 _STRUCTURE = (
     "n_components",
@@ -223,8 +221,7 @@ class SketchySVD(SVDTransformer):
             single = self._state["single"] and state["single"]
             state = self._state | {"stream": stream, "single": single}
         else:
-            for name in {"n_features_in_", "feature_names_in_"} & vars(other).keys():
-                setattr(self, name, getattr(other, name))
+            copy_input_attributes(other, self)
         self._keep(state)
         return self
 

@@ -15,14 +15,11 @@ from .._numerics.persistence import public
 from .._numerics.progress import Progress
 from .._numerics.streams import rows
 from .base import Decomposition, afresh, atomic
-from .inputs import check_input, check_mergeable, check_weights
+from .continuation import check_mergeable, check_unchanged, copy_input_attributes
+from .inputs import check_input, check_weights
 from .random_features import KERNEL_PARAMETERS, RandomFeatures
-from .svd_stream import check_unchanged
-
-__all__ = ["StreamingKPCA"]
 
 _STRUCTURE = ("n_components", "n_random_features", "center", "sketch_size")
-_INPUT_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
 
 
 @public("sklearn_rla")
@@ -229,8 +226,7 @@ class StreamingKPCA(Decomposition):
         else:
             features = self._own_features(other.features_)
             features._check_settings()
-            for name in vars(other).keys() & _INPUT_ATTRIBUTES:
-                setattr(self, name, getattr(other, name))
+            copy_input_attributes(other, self)
         self._keep(state, features)
         return self
 
@@ -285,8 +281,7 @@ class StreamingKPCA(Decomposition):
         features = self._own_features(None if is_first else self.features_)
         resampling = features._begin_batch(A, weights)
         if is_first:
-            for name in vars(self).keys() & _INPUT_ATTRIBUTES:
-                setattr(features, name, getattr(self, name))
+            copy_input_attributes(self, features)
             rng = np.random.default_rng(derive_key(features._state["key"], 3))
             self._state = {
                 "stream": rows.start_stream(width, size, rng, rank=self.n_components),

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._numerics.checks import warn
 from .._numerics.streams.components import Components
-from .base import Estimator
 from .svd_base import svd_attributes
 
 
@@ -17,16 +16,6 @@ def check_room(n_components: int | float, n_features: int) -> None:
             f"n_components={n_components} is more than the data has room for: "
             f"n_features={n_features}."
         )
-
-
-def check_unchanged(estimator: Estimator) -> None:
-    """Refuse to go on if a parameter that shaped the state has been changed."""
-    for name, before in estimator._state["parameters"].items():
-        if (now := getattr(estimator, name)) != before:
-            raise ValueError(
-                f"{name} was changed from {before!r} to {now!r} in "
-                "mid-stream. Set it back, or start afresh with fit or a new estimator."
-            )
 
 
 def warn_if_share_is_short(found: Components, n_components: float, remedy: str) -> bool:

@@ -178,7 +178,7 @@ def test_shapes_and_changes_in_a_stream():
     model = ridge(n_landmarks=20).fit(X, Y)
     with pytest.raises(ValueError, match="earlier batches had 2"):
         model.partial_fit(X, Y[:, 0])
-    with pytest.raises(ValueError, match="solver changed"):
+    with pytest.raises(ValueError, match="solver was changed"):
         model.set_params(solver="full").partial_fit(X, Y)
 
 

@@ -371,7 +371,7 @@ def test_a_short_stream_is_exact_and_a_long_one_is_bounded():
     ]
     assert max(sizes) < 1.05 * sizes[0]
     assert model.n_samples_seen_ == 3600
-    with pytest.raises(ValueError, match="gamma changed"):
+    with pytest.raises(ValueError, match="gamma was changed"):
         model.set_params(gamma=3.0).partial_fit(X)
 
 

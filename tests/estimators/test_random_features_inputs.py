@@ -195,6 +195,6 @@ def test_the_map_cannot_change_in_mid_stream():
     model = RandomFeatures(**_series(np.ones(3))).partial_fit(X).partial_fit(X)
     before = model.transform(X)
     model.kernel_params["coefficients"][1] = 2
-    with pytest.raises(ValueError, match=r"kernel_params is .* drawn with"):
+    with pytest.raises(ValueError, match="kernel_params was changed"):
         model.partial_fit(X)
     assert_array_equal(model.transform(X), before)

@@ -55,7 +55,7 @@ def test_streams_keep_their_map_and_say_when_they_outgrow_it():
     before = stream.transform(X)
     assert_array_equal(stream.partial_fit(X[1:]).transform(X), before)
     assert stream.n_samples_seen_ == 20
-    with pytest.raises(ValueError, match="sketch changed"):
+    with pytest.raises(ValueError, match="sketch was changed"):
         stream.set_params(sketch="srht").partial_fit(X)
     with pytest.warns(UserWarning, match="chosen for 20 rows"):
         stream.fit(X).partial_fit(X)

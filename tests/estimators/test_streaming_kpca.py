@@ -139,7 +139,7 @@ def test_other_mistakes_in_merging():
         model.merge(make())
     with pytest.raises(ValueError, match="n_features_in_"):
         model.merge(make().fit(X[:, :3]))
-    with pytest.raises(ValueError, match="gamma is 1"):
+    with pytest.raises(ValueError, match=r"gamma was changed .* to 1"):
         make(gamma=1).merge(model)
 
 

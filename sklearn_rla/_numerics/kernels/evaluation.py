@@ -60,7 +60,7 @@ def _radial(kernel: Kernel, points: Matrix) -> Columns:
     if kernel.name == "matern":
         factor = 4 * kernel.nu * kernel.gamma
         squares = SquaredDistances(points, factor, relative=True)
-        return lambda rows: _matern(kernel.nu, np.sqrt(np.abs(squares(rows))))
+        return lambda rows: matern(kernel.nu, np.sqrt(np.abs(squares(rows))))
     if kernel.name == "cauchy":
         squares = SquaredDistances(points, kernel.gamma, relative=False)
         return lambda rows: 1 / (1 + squares(rows))
@@ -75,7 +75,8 @@ def _exp(exponents: Array) -> Array:
     return np.exp(exponents, out=exponents)
 
 
-def _matern(nu: float, z: Array) -> Array:
+def matern(nu: float, z: Array) -> Array:
+    """Return the Matern kernel at distances ``z``, scaled by ``sqrt(2 * nu)``."""
     if nu in (0.5, 1.5, 2.5):
         values = _exp(-z)
         if nu > 1:

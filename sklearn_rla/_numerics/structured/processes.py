@@ -5,12 +5,12 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 from scipy.spatial.distance import cdist
 
 from ..checks import check_option, check_real
 from ..dense import adjoint, gaussian
 from ..dtypes import Array, double_dtype, epsilon, working_dtype
+from ..kernels.evaluation import matern
 
 _N_LANDMARKS = 512
 _BLOCK_ROWS = 2048
@@ -59,14 +59,7 @@ def _matern(X: Array, Y: Array, length: float, nu: float) -> Array:
     distances = cdist(X, Y) / length
     if nu == math.inf:
         return np.exp(-(distances**2) / 2)
-    r = math.sqrt(2 * nu) * distances
-    polynomials = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
-    if nu in polynomials:
-        return np.polyval(polynomials[nu], r) * np.exp(-r)
-    with np.errstate(invalid="ignore", over="ignore"):
-        values = (r / 2) ** nu * special.kv(nu, r) * (2 / special.gamma(nu))
-    # The two factors leave the floating-point range only where the limits hold.
-    return np.where(np.isfinite(values), values, r < 1)
+    return matern(nu, math.sqrt(2 * nu) * distances)
 
 
 def _eigenpairs(matrix: Any, size: int) -> tuple[Array, Array]:
