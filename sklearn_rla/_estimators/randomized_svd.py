@@ -185,7 +185,7 @@ class RandomizedSVD(SVDTransformer):
         )
         self.n_iter_ = max(spectrum.n_passes - 1, min(self.max_iter, 1))
         self.n_samples_seen_ = A.shape[0]
-        svd = incremental.fitted_state(found, self.center, A.dtype)
+        svd = incremental.fitted_state(A, weights, found, self.center, rng)
         self._state = self._new_state(svd, rng) | {"single": A.dtype == np.float32}
         return self
 

@@ -193,6 +193,14 @@ def test_large_batches_beat_incremental_pca_too(form):
     assert_allclose(ours.partial_fit(given, sample_weight=0).singular_values_, before)
 
 
+@pytest.mark.parametrize(("dtype", "offset"), [("f4", 1e4), ("f8", 1.7e9)])
+def test_an_uncentred_fit_goes_on_under_a_large_offset(dtype, offset):
+    data = (normal(2000, 3) * [3, 2, 1] + offset).astype(dtype)
+    model = RandomizedSVD(random_state=0).fit(data[:1000]).partial_fit(data[1000:])
+    scores = (data.astype(float) - offset) @ model.components_.T
+    assert_allclose(model.explained_variance_, scores.var(axis=0), 1e-4)
+
+
 def test_a_large_sparse_batch_of_low_rank_is_not_made_dense(monkeypatch):
     small = normal(40, 3) @ normal(3, 50, seed=1)
     data = sparse.block_diag([small, sparse.csr_array((3000, 4000))], format="csr")

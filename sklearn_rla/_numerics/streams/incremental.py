@@ -49,17 +49,34 @@ def empty_state(n_cols: int) -> State:
     }
 
 
-def fitted_state(found: PrincipalComponents, center: bool, dtype: np.dtype) -> State:
-    """Return the state from which a stream continues a fit."""
-    spectrum, residual = found.spectrum, found.residual
+def fitted_state(
+    A: Operator,
+    weights: Any,
+    found: PrincipalComponents,
+    center: bool,
+    rng: np.random.Generator,
+) -> State:
+    """Return the state from which a stream continues a fit.
+
+    Variances cannot be had from an uncentred spectrum if the mean dwarfs the spread,
+    so in that case one more pass finds the centred one.
+    """
+    spectrum, residual, moments = found.spectrum, found.residual, found.moments
+    state = empty_state(A.n_cols) | {
+        "moments": vars(moments),
+        "stored": epsilon(A.dtype),
+    }
+    limit = moments.frobenius(center=True) * math.sqrt(1e-5 / epsilon(A.dtype))
+    if not center and moments.frobenius(center=False) > limit:
+        rows, dropped = _projected(A, weights, found, state, rng)
+        values, directions, _ = leading_directions(rows, len(rows))
+        return state | {"values": values, "directions": directions, "dropped": dropped}
     extra = min(norm(spectrum.values[spectrum.rank :]) / (residual or 1.0), 1.0)
-    return {
+    return state | {
         "values": spectrum.values,
         "directions": np.ascontiguousarray(spectrum.vectors.T),
         "dropped": residual * math.sqrt(1 - extra**2),
-        "moments": vars(found.moments),
         "is_centered": center,
-        "stored": epsilon(dtype),
     }
 
 
