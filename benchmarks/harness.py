@@ -21,7 +21,7 @@ class Unavailable(Exception):
 
 @dataclass(frozen=True)
 class Work:
-    """The leading terms of a run: flops in each precision, and bytes of data read."""
+    """The leading terms of a run: flops in each precision, and bytes of data moved."""
 
     double_flops: float = 0.0
     single_flops: float = 0.0

@@ -7,7 +7,7 @@ from sklearn.metrics.pairwise import polynomial_kernel, rbf_kernel
 from sklearn_rla import RandomFeatures, StreamingKPCA
 
 from .. import datasets
-from ..harness import Contest, case
+from ..harness import Contest, Work, case
 
 JUDGED_ROWS = 1000
 
@@ -41,6 +41,9 @@ def rbf_contest(X, size, gamma, targets=None, methods=()):
         accuracy=kernel_error(rbf_kernel(X[:JUDGED_ROWS], gamma=gamma)),
         targets={"RBFSampler": targets} if targets else {},
         input_bytes=X.nbytes,
+        work=(lambda: Work(X.size * size, n_bytes=8 * len(X) * size))
+        if targets
+        else None,
     )
 
 

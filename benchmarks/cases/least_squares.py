@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from sklearn_rla import SketchPrecondLSQ
 
 from .. import datasets
-from ..harness import Contest, case
+from ..harness import Contest, Work, case
 
 
 def _noisy_targets(X):
@@ -57,8 +57,9 @@ def _dense(n_rows, n_cols, ridge_target=None):
     targets = {"LinearRegression": (5, 10)}
     if ridge_target:
         targets["Ridge, cholesky"] = ridge_target
+    ours = SketchPrecondLSQ(random_state=0)
     return Contest(
-        ours={"SketchPrecondLSQ": _fitting(SketchPrecondLSQ(random_state=0), X, y)},
+        ours={"SketchPrecondLSQ": _fitting(ours, X, y)},
         peers={
             "LinearRegression": _fitting(LinearRegression(tol=1e-14), X, y),
             "Ridge, cholesky": _fitting(Ridge(0.0, solver="cholesky"), X, y),
@@ -66,6 +67,7 @@ def _dense(n_rows, n_cols, ridge_target=None):
         accuracy=_prediction_error(X, exact),
         targets=targets,
         input_bytes=X.nbytes,
+        work=lambda: Work(4 * X.size * ours.n_iter_, n_bytes=X.nbytes * ours.n_iter_),
     )
 
 

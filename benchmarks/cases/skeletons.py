@@ -7,7 +7,7 @@ from sklearn_rla import RandomizedID
 from sklearn_rla.linalg import pivoted_qr
 
 from .. import datasets
-from ..harness import Contest, case
+from ..harness import Contest, Work, case
 
 RANK = 100
 
@@ -57,6 +57,7 @@ def _dense_contest(A):
         accuracy=lambda found: _id_error(A, *found),
         targets={"scipy interp_decomp": (12, 25), "librla id_sketch": (3, 6)},
         input_bytes=A.nbytes,
+        work=lambda: Work(2 * A.size * RANK, n_bytes=2 * A.nbytes),
     )
 
 

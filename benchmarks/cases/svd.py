@@ -85,11 +85,11 @@ def wordnet():
         return lambda: svds(X, 100, solver=solver, random_state=0)[1:]
 
     def work():
-        # Blocks of 16: two sparse products, and two sweeps over the growing basis.
+        # Blocks of 24: two sparse products, and two sweeps over the growing basis.
         steps, n_cols = ours.n_iter_ + 1, X.shape[1]
-        basis = n_cols * 16 * steps * (steps + 1) / 2
-        flops = 4 * 16 * (X.nnz * steps + basis)
-        return Work(0, flops, 2 * steps * X.nnz * (8 + 16 * 4) + 2 * 4 * basis)
+        basis = n_cols * 24 * steps * (steps + 1) / 2
+        flops = 4 * 24 * (X.nnz * steps + basis)
+        return Work(0, flops, 2 * steps * X.nnz * (8 + 24 * 4) + 2 * 4 * basis)
 
     ours = RandomizedSVD(100, random_state=0)
     return Contest(

@@ -17,8 +17,14 @@ CHUNK = with_spectrum(1500, n, 1 / np.arange(1, 101)) + 1e-5 * normal(1500, n)
 KERNEL = {"n_landmarks": m, "gamma": 100}
 # For t iterations: the passes, and the numbers in the largest result and in all.
 COSTS = [
-    (rla.RandomizedSVD(k, solver="krylov"), lambda t: (t + 2, n * 64, n * (2 + (t + 1) * 64))),
-    (rla.RandomizedSVD(k, solver="subspace"), lambda t: (t + 2, n * 20, n * (2 + (t + 1) * 20))),
+    (
+        rla.RandomizedSVD(k, solver="krylov"),
+        lambda t: (t + 2, n * 64, n * (2 + (t + 1) * 64)),
+    ),
+    (
+        rla.RandomizedSVD(k, solver="subspace"),
+        lambda t: (t + 2, n * 20, n * (2 + (t + 1) * 20)),
+    ),
     (rla.RandomizedSVD(k, solver="gram"), lambda t: (2, n * n, n * (n + 2))),
     (rla.SketchySVD(k), lambda t: (1, n * 170, n * 170)),
     (rla.RandomizedID(k), lambda t: (2, n * 76, n * 86)),
@@ -28,7 +34,7 @@ COSTS = [
     (rla.RandomFeatures(), lambda t: (1, n * 256, n * 256)),
     (rla.StreamingKPCA(k, gamma=10), lambda t: (1, *[D * 170 + n * 256] * 2)),
     (rla.SketchProjection(k), lambda t: (1, 0, 0)),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(

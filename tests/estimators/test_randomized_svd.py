@@ -254,9 +254,9 @@ def test_mixed_column_units(solver, container, dtype):
 
 
 def test_too_many_components():
-    with pytest.raises(ValueError, match="n_components=9 .* n_features=8"):
+    with pytest.raises(ValueError, match=r"n_components=9 .* n_features=8"):
         fit(normal(20, 8), 9)
-    with pytest.raises(MemoryError, match="GB.*krylov"):
+    with pytest.raises(MemoryError, match=r"GB.*krylov"):
         fit(sparse.eye_array(10**6), 2, solver="gram")
 
 

@@ -31,7 +31,7 @@ def krylov_spectrum(
     lanczos = BlockLanczos(
         A, start, _capacity(rank + goal.n_oversamples, width) + width, rng
     )
-    unchecked, patience = 0.0, 10
+    unchecked, hopeful_from = 0.0, np.inf
     step_cost = 4.0 * n_cols * A.shape[0] * min(25 * A.density, 1)
     for n_passes in range(1, max_passes + 1):
         lanczos.step(width)
@@ -39,6 +39,7 @@ def krylov_spectrum(
         is_last = n_passes == max_passes or size == n_cols
         # A check costs an eigendecomposition, which must not outweigh the steps.
         unchecked += width * (step_cost + 8.0 * n_cols * size)
+        patience = 1 if n_passes >= hopeful_from else 20
         is_due = (
             n_passes > 1
             and size > rank + goal.n_oversamples
@@ -63,7 +64,8 @@ def krylov_spectrum(
         errors, wanted = errors[:rank], improved[:rank]
         error = float(np.max(errors / wanted))
         progress.update(error=error)
-        patience = 1 if error < 10 * goal.tol else 10
+        # Where steps are cheap, one gains less than a digit.
+        hopeful_from = n_passes + np.log10(max(error, 1e-300) / (goal.tol or 1e-16))
         blur = squaring_errors(wanted, rounding * values[0])
         is_met = (errors <= np.maximum(goal.tol * wanted - blur, blur)).all()
         if is_last or (rank < size and is_met):

@@ -243,6 +243,7 @@ def _block_size(A: Operator, count: int, max_passes: int) -> int:
     """
     if not A.in_memory:
         return max(count, 64)
-    preferred = max(16, count // 8) if A.density < 0.04 else max(32, count // 4)
+    narrow = max(16 if count < 80 else 24, count // 8)
+    preferred = narrow if A.density < 0.04 else max(32, count // 4)
     enough = min(-(-3 * count // max_passes), count)
     return max(min(8 * (preferred // 8), max(count, 16)), enough)
