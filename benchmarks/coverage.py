@@ -122,11 +122,14 @@ STUDIES = {
 }
 
 
-def measure(study: Study, spectrum: str, n_seeds: int) -> tuple[float, float | None]:
+def measure(
+    study: Study, spectrum: str, n_seeds: int, first_seed: int = 0
+) -> tuple[float, float | None]:
     """Return the coverage, and the relative width unless the errors are rounding."""
     A, values = problem(spectrum, study.rotated)
     exact = study.exact(A, values)
-    results = [study.estimate(A, n_jobs=1, random_state=s) for s in range(n_seeds)]
+    seeds = range(first_seed, first_seed + n_seeds)
+    results = [study.estimate(A, n_jobs=1, random_state=seed) for seed in seeds]
     value, low, high = np.array([(r.value, *r.interval) for r in results]).swapaxes(
         0, 1
     )
@@ -142,8 +145,16 @@ def main() -> None:
         "python -m benchmarks.coverage", description=__doc__
     )
     parser.add_argument("names", nargs="*", default=["*"], help=", ".join(STUDIES))
-    parser.add_argument("--seeds", type=int, default=500)
+    parser.add_argument("--seeds", type=int, default=500, help="how many")
+    parser.add_argument(
+        "--first-seed",
+        type=int,
+        default=0,
+        help="the intervals were calibrated on seeds 0-499; start later to test them",
+    )
     options = parser.parse_args()
+    if options.seeds < 1 or options.first_seed < 0:
+        parser.error("--seeds must be positive, and --first-seed not negative")
     names = [n for pattern in options.names for n in fnmatch.filter(STUDIES, pattern)]
     if not names:
         parser.error(f"choose among {', '.join(STUDIES)}")
@@ -151,7 +162,9 @@ def main() -> None:
     for name in names:
         cells = [name]
         for spectrum in SPECTRA:
-            coverage, width = measure(STUDIES[name], spectrum, options.seeds)
+            coverage, width = measure(
+                STUDIES[name], spectrum, options.seeds, options.first_seed
+            )
             cells.append(
                 f"{100 * coverage:.1f} ({'r' if width is None else f'{width:.1f}'})"
             )
