@@ -40,7 +40,8 @@ class XTrace(Deflating):
     cost = 2
 
     def _add(self, count: int) -> None:
-        self._add_to_basis(self._add_probes(count))
+        images = self._add_probes(count)
+        self._add_to_basis(self._probes[:, -count:], images)
 
     def samples(self) -> tuple[Array, Array | float]:
         Q, Z, probes, images = self._Q, self._Z, self._probes, self._images
@@ -48,7 +49,7 @@ class XTrace(Deflating):
         S = _dual_directions(R)
         X = W - S * column_dots(S, W)  # probe i in the basis without direction i
         if self.entrywise:
-            return self._entries(W, S, X)
+            return self._entries(W, R, S, X)
 
         # With u = probe - Q @ x: Q.H @ A @ u, Q.H @ A.H @ u, u.H @ A @ u and u.H @ u.
         H, T = adjoint(Q) @ Z, adjoint(Z) @ probes
@@ -77,16 +78,23 @@ class XTrace(Deflating):
         pairs = _pair_products(samples, deflated[:, None] - inner + rest * weight)
         return samples, _bounded(pairs.mean(), samples)
 
-    def _entries(self, W: Array, S: Array, X: Array) -> tuple[Array, Array]:
+    def _entries(self, W: Array, R: Array, S: Array, X: Array) -> tuple[Array, Array]:
         Q, Z, probes = self._Q, self._Z, self._probes
         QS, ZS = Q @ S, Z @ S
-        samples = column_dots(Q.T, Z.T)[:, None] - ZS * QS.conj()
-        samples += probes.conj() * (self._images - Z @ X)
+        if self._from_left:
+            # Of image i, only the part along direction i is outside the others' span.
+            samples = column_dots(Z.T, Q.T)[:, None] - QS * ZS.conj()
+            samples += probes.conj() * QS * column_dots(S, R)
+        else:
+            samples = column_dots(Q.T, Z.T)[:, None] - ZS * QS.conj()
+            samples += probes.conj() * (self._images - Z @ X)
 
         def change(i: slice, j: slice) -> Array:
             cosine = column_dots(S[:, i], S[:, j])
             sine = np.sqrt(np.maximum(1 - np.abs(cosine) ** 2, _DOUBLE))
             v, Qv, Zv = ((M[:, j] - cosine * M[:, i]) / sine for M in (S, QS, ZS))
+            if self._from_left:
+                return Qv * (Zv - probes[:, i] * column_dots(R[:, i], v)).conj()
             return Zv * (Qv - probes[:, i] * column_dots(W[:, i], v)).conj()
 
         # All entries share one correlation, for which a few pairs are plenty.

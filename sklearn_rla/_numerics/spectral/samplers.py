@@ -1,11 +1,12 @@
 """Samples whose mean is the trace or the diagonal: Girard-Hutchinson and Hutch++."""
 
+import contextlib
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from ..checks import check_memory
-from ..dense import adjoint, orthonormalize
+from ..dense import adjoint, norm, orthonormalize
 from ..dtypes import Array
 from .intervals import Estimate, real_if_close
 from .products import Products, column_dots, draw_probes
@@ -104,10 +105,16 @@ class Hutchinson(Sampler):
 
 
 class Deflating(Sampler):
-    """Holds probes, their images, a basis ``Q`` and its image ``Z = A @ Q``."""
+    """Holds probes, their images, a basis ``Q`` and its image ``Z = A @ Q``.
+
+    ``Q`` spans leading columns of ``A``, so ``A @ Q @ Q.H`` is near ``A`` only if the
+    leading rows span the same space. The trace does not mind, but the diagonal does:
+    there, given an adjoint, ``Z = A.H @ Q`` and the approximation is ``Q @ Z.H``.
+    """
 
     def _start(self) -> None:
         self._probes = self._images = self._Q = self._Z = self._empty
+        self._from_left = False
 
     def _add_probes(self, count: int) -> Array:
         probes = self._draw(count)
@@ -116,9 +123,16 @@ class Deflating(Sampler):
         self._images = append(self._images, images)
         return images
 
-    def _add_to_basis(self, vectors: Array) -> None:
-        new = complement(self._Q, vectors)
-        self._Q, self._Z = append(self._Q, new), append(self._Z, self.products(new))
+    def _add_to_basis(self, probes: Array, images: Array) -> None:
+        new, product = complement(self._Q, images), None
+        if self._from_left:
+            product = self.products.adjoint(new)
+        elif self.entrywise and not self._Q.size and _is_skewed(probes, images):
+            with contextlib.suppress(TypeError):  # the operator has no adjoint
+                product, self._from_left = self.products.adjoint(new), True
+        if product is None:
+            product = self.products(new)
+        self._Q, self._Z = append(self._Q, new), append(self._Z, product)
 
 
 class HutchPlusPlus(Deflating):
@@ -127,16 +141,26 @@ class HutchPlusPlus(Deflating):
     cost = 3
 
     def _add(self, count: int) -> None:
-        self._add_to_basis(self.products(self._draw(count)))
+        sketch = self._draw(count)
+        self._add_to_basis(sketch, self.products(sketch))
         self._add_probes(count)
 
     def samples(self) -> tuple[Array, float]:
         Q, Z, probes = self._Q, self._Z, self._probes
+        if self._from_left:
+            rest = self._images - Q @ (adjoint(Q) @ self._images)
+            return column_dots(Z.T, Q.T)[:, None] + probes.conj() * rest, 0.0
         inside = adjoint(Q) @ probes
         rest = self._images - Z @ inside
         if self.entrywise:
             return column_dots(Q.T, Z.T)[:, None] + probes.conj() * rest, 0.0
         return np.vdot(Q, Z) + column_dots(probes - Q @ inside, rest), 0.0
+
+
+def _is_skewed(probes: Array, images: Array) -> bool:
+    """Tell whether the matrix is farther from Hermitian than rounding explains."""
+    core = adjoint(probes) @ images
+    return norm(core - adjoint(core)) > 1e-4 * norm(core)
 
 
 def append(columns: Array, more: Array) -> Array:

@@ -123,8 +123,9 @@ def diagonal(
     Parameters
     ----------
     A : array, sparse array or LinearOperator of shape (n, n)
-        The matrix. Its adjoint is not needed, so deflation helps as far as its
-        leading rows and columns span the same space, as when it is Hermitian.
+        The matrix. If it is not Hermitian, deflation multiplies by its adjoint. A
+        ``LinearOperator`` without one is accepted, but deflation then helps only as
+        far as its leading rows and columns span the same space.
     method : {"xdiag", "diag++", "hutchinson"}, default="xdiag"
         The counterparts of XTrace, Hutch++ and Girard-Hutchinson in `trace`. The last
         is best for a matrix whose diagonal dominates.

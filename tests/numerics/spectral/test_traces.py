@@ -219,6 +219,37 @@ def test_schatten_norm(p, method, dtype):
     assert result.n_matvecs == A.n_vectors == 120
 
 
+@pytest.mark.parametrize("method", ["xdiag", "diag++"])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_diagonal_of_low_rank_without_symmetry(method, imaginary):
+    parts = np.random.default_rng(0).standard_normal((2, 2, 150, 3))
+    left, right = parts[0] + imaginary * parts[1]
+    A = left @ right.T
+    result = diagonal(A, method=method, n_matvecs=24, random_state=0)
+    np.testing.assert_allclose(result.value, A.diagonal(), atol=1e-10)
+    assert result.n_matvecs == 24
+
+    forward = LinearOperator(A.shape, A.__matmul__, dtype=A.dtype)
+    result = diagonal(forward, method=method, n_matvecs=24, random_state=0)
+    assert (
+        np.mean(np.abs(result.value - A.diagonal()) < 3 * result.standard_error) > 0.9
+    )
+    assert result.n_matvecs == 24
+
+
+def test_xdiag_from_the_left_matches_leaving_each_probe_out():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((30, 30)) + 1j * rng.standard_normal((30, 30))
+    sampler = XTrace(Products(as_operator(A)), "rademacher", rng, entrywise=True)
+    sampler.grow(3)
+    sampler.grow(6)
+    for i, sample in enumerate(sampler.samples()[0].T):
+        Q = np.linalg.qr(A @ np.delete(sampler._probes, i, axis=1))[0]
+        near, probe = Q @ Q.conj().T @ A, sampler._probes[:, i]
+        expected = near.diagonal() + probe.conj() * ((A - near) @ probe)
+        np.testing.assert_allclose(sample, expected, atol=1e-10)
+
+
 def test_frobenius_norm_to_a_tolerance_needs_no_adjoint():
     A = normal(50, 400)
     result = schatten_norm(LinearOperator(A.shape, A.dot), rtol=0.05, **SURE)
