@@ -74,8 +74,10 @@ def lanczos(
     Every vector is orthogonalized twice against all earlier ones, so ``Q`` is
     orthonormal to rounding and ``H`` has no spurious copies of eigenvalues. At a
     breakdown the process stops: ``Q`` then spans an invariant subspace and has fewer
-    columns than asked. ``k`` vectors cost ``k`` products and ``O(n k^2)`` operations.
-    For one eigenvalue use `extreme_eigenvalue`, which restarts.
+    columns than asked. A breakdown is judged against the products so far, so a start
+    that ``A`` maps to rounding noise is continued from that noise. ``k`` vectors cost
+    ``k`` products and ``O(n k^2)`` operations. For one eigenvalue use
+    `extreme_eigenvalue`, which restarts.
 
     Parameters
     ----------
