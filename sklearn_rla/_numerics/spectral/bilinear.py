@@ -10,7 +10,7 @@ from ..checks import as_generator
 from ..dense import adjoint, column_norms, gaussian
 from ..dtypes import Array, Matrix, Seed
 from .integrand import Integrand, exact_cost, form_hermitian
-from .intervals import Estimate, EstimateResult, warn_if_missed
+from .intervals import Estimate, EstimateResult, warn_if_unsettled
 from .products import Products, check_effort, check_vectors, square_operator
 from .quadrature import MAX_DEPTH, Recurrence, Rule, depths, remainder
 
@@ -46,7 +46,7 @@ def quadratic_form(
     y : ndarray of the shape of x, default=None
         The right vector; ``x`` by default.
     n_matvecs : int, default=None
-        The most products to use.
+        The most products to use. A warning says if they leave no digit known.
     rtol : float, default=None
         The relative error to reach, over all columns in the 2-norm; missing it gives
         a warning. If ``n_matvecs`` is not given either, it is 1e-8, or 1e-4 in
@@ -85,15 +85,18 @@ def quadratic_form(
     n_matvecs, rtol = check_effort(n_matvecs, rtol, 2 + 4 * width)
     products(gaussian(as_generator(random_state), (size, 2), products.dtype))
 
-    def assess(rules: list[Rule]) -> Estimate:
+    def assess(rules: list[Rule], complete: bool) -> Estimate:
         values = [integrand(rule.nodes) for rule in rules]
         sums = [
             (rule.weights * at_nodes).sum(axis=1)
             for rule, at_nodes in zip(rules, values, strict=True)
         ]
-        changes = np.abs(np.diff(sums, axis=0)) @ np.abs(mixing)
+        changes = np.abs(np.diff(sums, axis=0))
         rounding = integrand.rounding(rules[-1], values[-1]) @ np.abs(mixing)
-        error = remainder(changes[0], changes[1], rounding)
+        coarse, fine = changes @ np.abs(mixing)
+        error = remainder(coarse, fine, rounding)
+        if not complete:
+            error += integrand.unseen(rules[-1], values[-1], changes) @ np.abs(mixing)
         return Estimate(sums[-1] @ mixing, quadrature=error, rounding=rounding)
 
     limit = (n_matvecs or 2 + MAX_DEPTH * width) - 2
@@ -102,19 +105,21 @@ def quadratic_form(
     recurrence, done = Recurrence(products, start), False
     for depth in depths(int(min(limit, switch) if can_form else limit) // width or 1):
         recurrence.advance(depth)
-        estimate = assess(recurrence.rules())
+        estimate = assess(recurrence.rules(), recurrence.exhausted)
         enough = estimate.is_exact or (rtol is not None and estimate.meets(rtol))
         if done := recurrence.exhausted or (enough and depth >= 8):
             break
     if can_form and not done:
         nodes, vectors = np.linalg.eigh(form_hermitian(products))
         weights = np.abs(adjoint(start) @ vectors) ** 2
-        estimate = assess([Rule(nodes[None, :], weights)] * 3)
+        estimate = assess([Rule(nodes[None, :], weights)] * 3, complete=True)
     if np.ndim(x) == 1:
         parts = {name: np.squeeze(part) for name, part in vars(estimate).items()}
         estimate = dataclasses.replace(estimate, **parts)
-    result = estimate.result(products, estimate.meets(rtol))
-    warn_if_missed("quadratic_form", result, rtol)
+    # On a budget alone, the quadrature has settled once it knows the value from zero.
+    settled = estimate.is_exact or estimate.error < 1
+    result = estimate.result(products, estimate.meets(rtol) if rtol else settled)
+    warn_if_unsettled("quadratic_form", result, n_matvecs, rtol)
     return result
 
 

@@ -65,6 +65,29 @@ class Integrand:
         errors = moved + precision * np.abs(values)
         return (rule.weights * errors).sum(axis=-1)
 
+    def unseen(self, rule: Rule, values: Array, changes: Array) -> Array:
+        """Return each row's error if ``f`` is flat on the nodes, but not near them.
+
+        The two ``changes`` between rules are then zero or growing fast, and their size
+        says nothing of the error. Only in those cases is ``f`` tried off the nodes.
+        """
+        level, none = values.flat[0], np.zeros(len(values))
+        seen = np.abs(values - level).max()
+        coarse, fine = changes.sum(axis=1)
+        if seen > 16 * _DOUBLE * abs(level) and fine <= 10 * coarse:
+            return none
+        low, high = rule.nodes.min(), rule.nodes.max()
+        # The outermost nodes approach the ends of the spectrum as 1 / depth ** 2.
+        reach = (high - low) * (2 / values.shape[1]) ** 2
+        grid = np.linspace(low - reach, high + reach, 4097)
+        try:
+            gaps = np.abs(self._evaluate(grid) - level)
+        except ValueError:  # an interpolant may refuse points beyond the spectrum
+            return none
+        largest = min(gaps[np.isfinite(gaps)].max(initial=0), 1e100)
+        # The weights of two neighbours bound the mass between them.
+        return 2 * rule.weights.max(axis=1) * largest if largest > 100 * seen else none
+
 
 def exact_cost(products: Products) -> float:
     """Return the products that cost as much as forming and factoring the matrix.

@@ -127,6 +127,14 @@ def warn_if_missed(caller: str, result: Any, rtol: float | None) -> None:
         )
 
 
+def warn_if_unsettled(
+    caller: str, result: EstimateResult, n_matvecs: int | None, rtol: float | None
+) -> None:
+    """Warn likewise for a quadrature; on a budget alone, only if no digit is known."""
+    if rtol is not None or n_matvecs is None or result.error == 1:
+        warn_if_missed(caller, result, rtol)
+
+
 def real_if_close(samples: Array, rounding: float) -> Array:
     """Drop imaginary parts that are only rounding, as for a Hermitian matrix."""
     if samples.dtype.kind == "c" and norm(samples.imag) <= rounding * samples.size**0.5:

@@ -12,7 +12,7 @@ from ..operators.base import ProductOperator
 from .controls import Moments, spectral_moments
 from .entries import exact_diagonal, stored_values
 from .integrand import Integrand, form_hermitian
-from .intervals import Estimate, EstimateResult, check_confidence, warn_if_missed
+from .intervals import Estimate, EstimateResult, check_confidence, warn_if_unsettled
 from .monotone import nystrom_trace
 from .preconditioner import not_definite, precondition
 from .products import PROBES, Products, check_effort, quiet_blas, square_operator
@@ -118,8 +118,7 @@ def logdet(
             "method='nystrom' needs a positive shift: pass the semidefinite part as A "
             "and the multiple of the identity as shift."
         )
-    if rtol is not None or n_matvecs is None:
-        warn_if_missed("logdet", result, rtol)
+    warn_if_unsettled("logdet", result, n_matvecs, rtol)
     return result
 
 

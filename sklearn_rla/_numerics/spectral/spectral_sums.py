@@ -16,7 +16,12 @@ from .controls import (
 )
 from .exchangeable import XNysTrace
 from .integrand import Integrand, check_semidefinite, exact_sum
-from .intervals import EstimateResult, check_confidence, warn_if_missed
+from .intervals import (
+    EstimateResult,
+    check_confidence,
+    warn_if_missed,
+    warn_if_unsettled,
+)
 from .monotone import nystrom_trace
 from .products import PROBES, Products, check_effort, quiet_blas, square_operator
 from .quadrature import Rule
@@ -143,13 +148,13 @@ def trace_function(
                 rng,
                 moments=lambda: spectral_moments(products.operator, products.scale),
                 deflate=deflate if deflating else None,
+                unseen=integrand.unseen,
             ).run(budget, rtol, n_matvecs is not None, reserve=rank * deflating)
     if budget.can_form and not converged:
         estimate = exact_sum(products, integrand)
         converged = estimate.meets(rtol)
     result = estimate.result(products, converged)
-    if rtol is not None or n_matvecs is None:
-        warn_if_missed("trace_function", result, rtol)
+    warn_if_unsettled("trace_function", result, n_matvecs, rtol)
     return result
 
 

@@ -62,6 +62,7 @@ class _Batch(NamedTuple):
 
     sums: Array  # the quadratures at three depths
     rounding: Array
+    unseen: Array
     quadratic: Array | None
     low_rank: Array | None
 
@@ -71,6 +72,7 @@ class SpectralSum:
     """Estimates ``offset + trace(function(M))``, where ``multiply`` applies ``M``.
 
     ``deflate`` sees the first rule and its values, and may return a control.
+    ``unseen`` gives the quadrature error that the changes between rules cannot show.
     With ``definite``, the first block runs on while a negative eigenvalue may hide.
     """
 
@@ -85,6 +87,7 @@ class SpectralSum:
     definite: bool = False
     moments: Callable[[], Moments | None] | None = None
     deflate: Callable[[Rule, Array], LowRankControl | None] | None = None
+    unseen: Callable[[Rule, Array, Array], Array] | None = None
     _control: LowRankControl | None = field(default=None, init=False)
     _known: Moments | None = field(default=None, init=False)
 
@@ -166,20 +169,25 @@ class SpectralSum:
         values = [self.function(rule.nodes) for rule in rules]
         sums = [(r.weights * v).sum(axis=1) for r, v in zip(rules, values, strict=True)]
         known, control = self._known, self._control
+        unseen = np.zeros(probes.shape[1])
+        if self.unseen and not recurrence.exhausted:
+            unseen = self.unseen(rules[-1], values[-1], np.abs(np.diff(sums, axis=0)))
         return _Batch(
             np.column_stack(sums),
             self.rounding(rules[-1], values[-1]),
+            unseen,
             quadratic_sums(rules[-1], values[-1], known) if known else None,
             control.noise(probes) if control else None,
         )
 
     def _pool(self, batches: list[_Batch]) -> Estimate:
-        sums, rounding, quadratic, low_rank = (
+        sums, rounding, unseen, quadratic, low_rank = (
             None if parts[0] is None else np.concatenate(parts)
             for parts in zip(*batches, strict=True)
         )
         assert sums is not None
         assert rounding is not None
+        assert unseen is not None
         samples = sums[:, -1]
         candidates = [] if low_rank is None else [samples - low_rank]
         if quadratic is not None:
@@ -198,7 +206,7 @@ class SpectralSum:
             # Deflation may leave a dominant eigenvalue or two, which a few probes
             # are likely to miss. Two give a skewness of 2.
             skewness=0.0 if low_rank is None else 2.0,
-            quadrature=float(remainder(coarse, fine, noise)),
+            quadrature=float(remainder(coarse, fine, noise) + unseen.mean()),
             rounding=noise + 4 * self.products.epsilon * abs(self.offset),
         )
 
