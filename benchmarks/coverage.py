@@ -160,15 +160,14 @@ def main() -> None:
         parser.error(f"choose among {', '.join(STUDIES)}")
     print("".join(f"{title:11}" for title in ["", *SPECTRA]).rstrip())
     for name in names:
-        cells = [name]
+        print(f"{name:11}", end="")
         for spectrum in SPECTRA:
             coverage, width = measure(
                 STUDIES[name], spectrum, options.seeds, options.first_seed
             )
-            cells.append(
-                f"{100 * coverage:.1f} ({'r' if width is None else f'{width:.1f}'})"
-            )
-        print("".join(f"{cell:11}" for cell in cells).rstrip(), flush=True)
+            cell = f"{100 * coverage:.1f} ({'r' if width is None else f'{width:.1f}'})"
+            print(f"{cell:11}", end="", flush=True)  # a row can take minutes
+        print()
 
 
 if __name__ == "__main__":
