@@ -74,7 +74,8 @@ class Integrand:
         level, none = values.flat[0], np.zeros(len(values))
         seen = np.abs(values - level).max()
         coarse, fine = changes.sum(axis=1)
-        if seen > 16 * _DOUBLE * abs(level) and fine <= 10 * coarse:
+        growing = fine > 10 * coarse and fine > self.rounding(rule, values).sum()
+        if seen > 16 * _DOUBLE * abs(level) and not growing:
             return none
         low, high = rule.nodes.min(), rule.nodes.max()
         # The outermost nodes approach the ends of the spectrum as 1 / depth ** 2.
