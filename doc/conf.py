@@ -1,5 +1,10 @@
 """Sphinx configuration. The build needs no network."""
 
+import re
+
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import sklearn_rla
 
 project = "sklearn_rla"
@@ -28,6 +33,28 @@ sphinx_gallery_conf = {
 }
 
 html_theme = "pydata_sphinx_theme"
+html_math_renderer = "mathml"
 html_title = "sklearn_rla"
 html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 6, "navigation_with_keys": False}
+
+
+def _drop_foreign_references(app, what, name, obj, options, lines):
+    """Inherited docstrings point into scikit-learn's manual; keep just the words."""
+    if (getattr(obj, "__module__", None) or "").startswith("sklearn."):
+        text = re.sub(
+            r":(?:ref|term):`([^`<]*?)\s*(?:<[^`]*>)?`", r"\1", "\n".join(lines)
+        )
+        lines[:] = text.split("\n")
+
+
+def _write_mathml(translator, node):
+    """Browsers draw MathML themselves, so the pages also read well offline."""
+    is_block = isinstance(node, nodes.math_block)
+    translator.body.append(tex2mathml(node.astext(), is_block))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
+    app.connect("autodoc-process-docstring", _drop_foreign_references)

@@ -84,9 +84,9 @@ class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
         since the terms of that sum cancel.
     intercept_ : float or ndarray of shape (n_targets,)
         Zero without ``fit_intercept``.
-    X_fit_ : ndarray or sparse array of shape (n_points, n_features_in_)
+    X_fit_ : ndarray or sparse array of shape (n_points, n_features)
         The landmarks, or all rows for ``"full"``; None for a precomputed kernel.
-    landmarks_ : ndarray or sparse array of shape (m, n_features_in_)
+    landmarks_ : ndarray or sparse array of shape (m, n_features)
         The landmarks; None for a precomputed kernel.
     landmark_indices_ : ndarray of shape (m,)
         Their numbers among the rows seen; None for your own points.
@@ -102,7 +102,7 @@ class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
         The number of rows seen.
     n_features_in_ : int
         The number of input features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if ``X`` had string column names.
 
     Examples

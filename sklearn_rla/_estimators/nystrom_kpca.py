@@ -92,10 +92,10 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
 
     Attributes
     ----------
-    eigenvalues_ : ndarray of shape (n_components_,)
+    eigenvalues_ : ndarray of shape (n_components,)
         Of the (centred) kernel matrix, largest first. The feature map does not need
         them, and beyond 8,000 rows estimates them from a sample.
-    landmarks_ : ndarray or sparse array of shape (m, n_features_in_)
+    landmarks_ : ndarray or sparse array of shape (m, n_features)
         The landmarks; None for a precomputed kernel.
     landmark_indices_ : ndarray of shape (m,)
         Their numbers among the rows seen; None for your own points.
@@ -110,7 +110,7 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
         The number of rows seen.
     n_features_in_ : int
         The number of input features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if ``X`` had string column names.
 
     Examples
@@ -272,7 +272,7 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
 
         Returns
         -------
-        ndarray of shape (n_samples, n_components_)
+        ndarray of shape (n_samples, n_components)
             A lazy Dask array for Dask input.
         """
         A = self._begin(X)
@@ -383,7 +383,7 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
 
         Returns
         -------
-        ndarray of shape (n_samples, n_components_)
+        ndarray of shape (n_samples, n_components)
             A lazy Dask array for Dask input.
         """
         A = check_input(self, X, reset=False)
@@ -394,12 +394,12 @@ class NystromKPCA(LandmarkEstimator, Decomposition):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_components_)
+        X : array-like of shape (n_samples, n_components)
             Scores, as ``transform`` returns them.
 
         Returns
         -------
-        ndarray of shape (n_samples, n_features_in_)
+        ndarray of shape (n_samples, n_features)
             A lazy Dask array for Dask input.
         """
         check_is_fitted(self)

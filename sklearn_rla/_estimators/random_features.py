@@ -104,7 +104,7 @@ class RandomFeatures(Transformer):
         The number of rows seen.
     n_features_in_ : int
         The number of input features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if ``X`` has names that are all strings.
 
     See Also

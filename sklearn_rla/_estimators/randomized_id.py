@@ -68,12 +68,12 @@ class RandomizedID(SelectorMixin, Estimator):
 
     Attributes
     ----------
-    indices_ : ndarray of shape (n_components_,)
+    indices_ : ndarray of shape (n_components,)
         The chosen features, ascending: the columns that ``transform`` returns.
-    pivots_ : ndarray of shape (n_components_,)
+    pivots_ : ndarray of shape (n_components,)
         The same features by importance: each has the largest residual, among
         them, after those before it. Any beyond the rank of the data come last.
-    components_ : ndarray of shape (n_components_, n_features)
+    components_ : ndarray of shape (n_components, n_features)
         The weight of feature ``indices_[i]`` in each feature; the identity on the
         chosen ones.
     mean_ : ndarray of shape (n_features,)
@@ -88,7 +88,7 @@ class RandomizedID(SelectorMixin, Estimator):
         The number of rows fitted.
     n_features_in_ : int
         The number of features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if the data had string column names.
 
     Examples
@@ -255,7 +255,7 @@ class RandomizedID(SelectorMixin, Estimator):
 
         Returns
         -------
-        X_new : {ndarray, sparse matrix} of shape (n_samples, n_components_)
+        X_new : {ndarray, sparse matrix} of shape (n_samples, n_components)
             Sparse if ``X`` is, and lazy for Dask input.
         """
         check_is_fitted(self)
@@ -276,7 +276,7 @@ class RandomizedID(SelectorMixin, Estimator):
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_components_)
+        X : {array-like, sparse matrix} of shape (n_samples, n_components)
             The chosen columns, as ``transform`` returns them.
 
         Returns

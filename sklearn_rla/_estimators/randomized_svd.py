@@ -92,7 +92,7 @@ class RandomizedSVD(SVDTransformer):
         The number of rows fitted.
     n_features_in_ : int
         The number of features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if the data had string column names.
 
     Examples

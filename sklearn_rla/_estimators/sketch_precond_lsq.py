@@ -93,7 +93,7 @@ class SketchPrecondLSQ(MultiOutputMixin, RegressorMixin, Estimator):
         The number of rows seen.
     n_features_in_ : int
         The number of features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if ``X`` had string column names.
 
     Examples

@@ -58,7 +58,7 @@ class SketchProjection(Transformer):
 
     Attributes
     ----------
-    components_ : Embedding of shape (n_components_, n_features_in_)
+    components_ : Embedding of shape (n_components, n_features)
         The map, as a linear operator; ``components_.toarray()`` forms it.
     n_components_ : int
         The number of output features.
@@ -66,7 +66,7 @@ class SketchProjection(Transformer):
         The number of rows seen.
     n_features_in_ : int
         The number of input features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if ``X`` had string column names.
 
     Examples
@@ -199,7 +199,7 @@ class SketchProjection(Transformer):
 
         Returns
         -------
-        ndarray of shape (n_samples, n_components_)
+        ndarray of shape (n_samples, n_components)
             Dense, also for sparse input; a lazy Dask array for Dask input.
         """
         A = check_input(self, X, reset=False)
@@ -214,12 +214,12 @@ class SketchProjection(Transformer):
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_samples, n_components_)
+        X : array-like or sparse matrix of shape (n_samples, n_components)
             Projected rows.
 
         Returns
         -------
-        ndarray of shape (n_samples, n_features_in_)
+        ndarray of shape (n_samples, n_features)
             A lazy Dask array for Dask input.
         """
         check_is_fitted(self)

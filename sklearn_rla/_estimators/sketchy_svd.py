@@ -106,7 +106,7 @@ class SketchySVD(SVDTransformer):
         The number of rows seen, whatever their weights.
     n_features_in_ : int
         The number of features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if the data had string column names.
 
     Warns
