@@ -242,7 +242,7 @@ def _block_size(A: Operator, count: int, max_passes: int) -> int:
     products cost the same for each vector; dense ones have to amortize reading ``A``.
     """
     if not A.in_memory:
-        return max(count, 64)
+        return max(3 * count // 2, 64)
     narrow = max(16 if count < 80 else 24, count // 8)
     preferred = narrow if A.density < 0.04 else max(32, count // 4)
     enough = min(-(-3 * count // max_passes), count)

@@ -124,7 +124,8 @@ def _dense_moments(
 def _moments_from_sums(rows: Array) -> tuple[Array, Array] | None:
     """Use the textbook formula, which copies nothing, if it loses under two digits."""
     n_rows, n_cols = rows.shape
-    step = max(_CACHE_ENTRIES // n_cols, 8)
+    # Rows that need no conversion need no temporary either, and longer runs are faster.
+    step = n_rows if rows.dtype == np.float64 else max(_CACHE_ENTRIES // n_cols, 8)
     sums, squares, ones = np.zeros(n_cols), np.zeros(n_cols), np.ones(step)
     with np.errstate(all="ignore"):
         for start in range(0, n_rows, step):
