@@ -87,7 +87,7 @@ def dask_rows():
 
     def fit(copies):
         model = sklearn_rla.RandomizedSVD(50, random_state=0)
-        stacked = da.concatenate([chunks] * copies)
+        stacked = da.concatenate([chunks] * copies).persist()
         return lambda: model.fit(stacked).singular_values_ / copies**0.5
 
     return Contest(

@@ -241,7 +241,7 @@ def _block_size(A: Operator, count: int, max_passes: int) -> int:
     Narrow blocks need the fewest products and wide ones the fewest passes. Sparse
     products cost the same for each vector; dense ones have to amortize reading ``A``.
     """
-    if not A.in_memory:
+    if not A.is_resident:
         return max(3 * count // 2, 64)
     narrow = max(16 if count < 80 else 24, count // 8)
     preferred = narrow if A.density < 0.04 else max(32, count // 4)

@@ -58,6 +58,11 @@ class Operator(ABC):
         """``shape[1]``, for lazy work: ``shape`` may make Dask count its rows."""
         return self.shape[1]
 
+    @property
+    def is_resident(self) -> bool:
+        """Whether the entries are in some machine's memory, so reading costs little."""
+        return self.in_memory
+
     @abstractmethod
     def reduce_blocks(
         self,

@@ -95,6 +95,15 @@ class DaskOperator(Operator):
     def n_cols(self) -> int:
         return int(self._source["array"].shape[1])
 
+    @property
+    def is_resident(self) -> bool:
+        """True if the graph holds only data or futures, as after ``persist``."""
+        layers = self._source["array"].dask.layers.values()
+        return all(
+            layer.is_materialized() and not any(map(dask.istask, layer.values()))
+            for layer in layers
+        )
+
     def _chunk_tasks(
         self, array: Any, visit: Callable[..., Any], aligned: tuple[Any, ...]
     ) -> tuple[dict[Any, Any], list[tuple], list[Any]]:

@@ -35,6 +35,10 @@ class Wrapped(Operator):
     def n_cols(self) -> int:
         return self._base.n_cols
 
+    @property
+    def is_resident(self) -> bool:
+        return self._base.is_resident
+
     def _compose(self, func: Callable[..., T]) -> Callable[..., T]:
         change, n_own = self._change, len(self._aligned)
 

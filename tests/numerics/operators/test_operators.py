@@ -161,3 +161,12 @@ def test_nullable_frames_are_numbers_with_nan_for_what_is_missing():
     assert_allclose(as_operator(frame) @ np.ones(2), [3, 7])
     with pytest.raises(ValueError, match="contains NaN"):
         as_operator(frame.where(frame > 1)).validate()
+
+
+def test_a_dask_array_is_resident_only_if_nothing_is_left_to_compute(tmp_path):
+    da = pytest.importorskip("dask.array")
+    np.save(tmp_path / "ones.npy", np.ones((6, 2)))
+    lazy = da.from_array(np.load(tmp_path / "ones.npy", mmap_mode="r"), 3) + 1
+    assert not as_operator(lazy).is_resident
+    assert as_operator(lazy.persist()).is_resident
+    assert as_operator(da.from_array(np.ones((6, 2)), 3)).is_resident
