@@ -76,7 +76,7 @@ def headline_table(saved: dict[str, Any]) -> str:
     for job, _, peer, ours, theirs in headlines(saved):
         measure = list(ours["accuracy"])[-1]
         errors = " / ".join(f"{row['accuracy'][measure]:.2g}" for row in (ours, theirs))
-        seconds = f"{ours['seconds']:.2g} / {theirs['seconds']:.2g}"
+        seconds = f"{ours['seconds']:.2f} / {theirs['seconds']:.1f}"
         ratio = f"{theirs['seconds'] / ours['seconds']:.2g}x"
         rows.append([job, peer, seconds, ratio, f"{errors} ({measure})"])
     return rst_table(rows)
