@@ -96,7 +96,7 @@ def test_a_lost_worker_changes_nothing(client, estimator, fatal_read, tmp_path):
     wide = da.from_array(with_spectrum(400, 200, 1 / np.arange(1, 201)), (100, -1))
     client.wait_for_workers(2)
     workers = set(client.nthreads())
-    expected = clone(estimator).fit(wide)
+    expected = clone(estimator).fit(wide.map_blocks(np.copy))
     model = clone(estimator).fit(wide.map_blocks(crash_once, meta=wide._meta))
     assert workers - set(client.nthreads())
     np.testing.assert_array_equal(model.components_, expected.components_)
