@@ -34,6 +34,7 @@ sphinx_gallery_conf = {
 
 html_theme = "pydata_sphinx_theme"
 html_math_renderer = "mathml"
+html_sidebars = {"benchmarks": [], "contributing": [], "limits": []}
 html_title = "sklearn_rla"
 html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 6, "navigation_with_keys": False}

@@ -274,3 +274,8 @@ def test_the_input_is_not_copied():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.2 * X.nbytes
+
+
+def test_no_pass_over_a_file_is_made_after_convergence():
+    X = CountingArray(with_spectrum(600, 400, 0.8 ** np.arange(400)))
+    assert fit(X, 5, solver="krylov").n_iter_ == 1

@@ -33,6 +33,8 @@ def krylov_spectrum(
     )
     unchecked, hopeful_from = 0.0, np.inf
     step_cost = 4.0 * n_cols * A.shape[0] * min(25 * A.density, 1)
+    if not A.in_memory:  # a pass over a file or a cluster is dearer than any check
+        step_cost = np.inf
     for n_passes in range(1, max_passes + 1):
         lanczos.step(width)
         size = lanczos.size
