@@ -265,6 +265,33 @@ def test_a_rare_cluster_gets_a_landmark(store):
         assert model.landmark_indices_.min() < 30
 
 
+@pytest.mark.parametrize("store", [np.asarray, CountingArray])
+@pytest.mark.parametrize("method", ["rpcholesky", "leverage"])
+@pytest.mark.parametrize(("n_clusters", "n_landmarks"), [(1, 10), (4, 50)])
+def test_rare_clusters_get_landmarks_beside_a_bulk_that_wants_them_all(
+    n_clusters, n_landmarks, method, store
+):
+    rows = normal(4000, 8)
+    rows[: 20 * n_clusters] += 30 * np.repeat(np.arange(1, n_clusters + 1), 20)[:, None]
+    rows[-3:] *= 1000  # lone outliers must not take the clusters' places
+    for seed in range(3):
+        model = NystromKPCA(
+            None,
+            center=False,
+            n_landmarks=n_landmarks,
+            landmarks=method,
+            random_state=seed,
+        )
+        features = model.fit_transform(store(rows))
+        assert set(range(n_clusters)) <= set(model.landmark_indices_ // 20)
+        cross = rbf_kernel(rows, model.landmarks_)
+        solved = np.linalg.solve(rbf_kernel(model.landmarks_), cross.T).T
+        explained = (cross * solved).sum(axis=1)
+        assert features.shape[1] == n_landmarks
+        assert_allclose((features**2).sum(axis=1), explained, atol=1e-8)
+        assert model.approximation_error_ == pytest.approx(1 - explained.mean())
+
+
 @pytest.mark.parametrize("method", ["rpcholesky", "greedy", "leverage"])
 def test_tol_finds_rows_that_the_pool_lacks(method):
     rows = 0.1 * normal(20_000, 2)

@@ -11,10 +11,11 @@ from ..dtypes import Array, Matrix
 from ..embeddings.counter import derive_key
 from ..operators import Operator
 from ..operators.base import stack_rows
-from ..progress import Progress
+from ..progress import SILENT, Progress
 from ..threads import single_threaded_blas
 from .bandwidth import fit_gamma
 from .cholesky import Factorization, pivoted_cholesky, solve_rows
+from .clusters import cover_clusters
 from .description import Kernel
 from .distances import in_double, middle, minus, squared_norms
 from .entries import check_square, jitter
@@ -178,11 +179,14 @@ def _extend(
             if plan.adapts
             else len(known.T)
         )
-    with Progress(verbose, "Choosing", rank, "landmarks") as progress:
+
+    def extend(
+        rule: Rule, known: Array | None, progress: Progress = SILENT
+    ) -> Factorization:
         return pivoted_cholesky(
             pool.entries,
             rank,
-            _rule(plan, pool, key, n_jobs),
+            rule,
             known=known,
             weights=pool.weights,
             rtol=rtol,
@@ -191,6 +195,13 @@ def _extend(
             n_jobs=n_jobs,
             progress=progress,
         )
+
+    with Progress(verbose, "Choosing", rank, "landmarks") as progress:
+        found = extend(_rule(plan, pool, key, n_jobs), known, progress)
+    is_random = plan.adapts and plan.landmarks in ("rpcholesky", "leverage")
+    if is_random and past is None and not rtol and len(found.indices) == rank:
+        return cover_clusters(found, pool.entries, pool.weights, extend)
+    return found
 
 
 def _n_newcomers(pool: Pool, known: Array, past: Model, budget: int) -> int:
