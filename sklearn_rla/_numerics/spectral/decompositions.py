@@ -42,7 +42,7 @@ class KrylovResult:
     converged : bool
         False if ``rtol`` was missed.
     n_matvecs : int
-        The products used, which is ``k``.
+        The products used: ``k``, or one more if `lanczos` had to test the symmetry.
 
     Examples
     --------
@@ -82,7 +82,8 @@ def lanczos(
     Parameters
     ----------
     A : array, sparse array or LinearOperator of shape (n, n)
-        A Hermitian matrix. Asymmetry on the Krylov space raises a ``ValueError``.
+        A Hermitian matrix. Asymmetry on the Krylov space raises a ``ValueError``, once
+        a product beyond the budget has shown that it is not just rounding.
     start : ndarray of shape (n,) or (n, b), default=None
         The first vector, or a block of them that is multiplied as one. Dependent
         columns are dropped. By default, one Gaussian vector.
@@ -192,7 +193,7 @@ def _decompose(
             error = rest / math.hypot(norm(basis.H), rest) if rest else 0.0
     H = basis.H
     if caller == "lanczos":
-        check_hermitian(H, float(np.abs(H).max()), products.operator.dtype)
+        _check_projection(H, products, rng)
         band = np.tril(H, -1)  # above the band there is only rounding
         H = band + adjoint(band) + np.diag(H.diagonal().real)
     dtype = np.result_type(products.operator.dtype, 1j if H.dtype.kind == "c" else 1)
@@ -206,3 +207,14 @@ def _decompose(
     )
     warn_if_missed(caller, result, rtol)
     return result
+
+
+def _check_projection(H: Array, products: Products, rng: np.random.Generator) -> None:
+    """Refuse a skew part of ``H``, unless it is the rounding of a far larger ``A``."""
+    size, dtype = float(np.abs(H).max()), products.operator.dtype
+    try:
+        return check_hermitian(H, size, dtype)
+    except ValueError:
+        # On a null space all of H is rounding, and says nothing of the size of A.
+        probe = gaussian(rng, (products.size, 1), products.dtype)
+    check_hermitian(H, max(size, norm(products(probe)) / norm(probe)), dtype)

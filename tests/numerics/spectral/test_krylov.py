@@ -71,6 +71,16 @@ def test_breakdown_returns_the_invariant_subspace(decompose):
     assert (result.H.tolist(), result.converged) == ([[2]], True)
 
 
+@pytest.mark.parametrize(("width", "dtype"), [(1, complex), (3, float), (3, complex)])
+def test_a_start_in_the_null_space_is_not_taken_for_asymmetry(width, dtype):
+    factor = normal(50, 20) + (1j * normal(50, 20, seed=1) if dtype is complex else 0)
+    A, null = factor @ factor.conj().T, np.linalg.svd(factor)[0][:, 20 : 20 + width]
+    counted = CountingOperator(A)
+    result = lanczos(counted, start=null, n_matvecs=width, random_state=0)
+    assert np.abs(result.H).max() < 1e-14 * np.linalg.norm(A)
+    assert result.n_matvecs == counted.n_vectors
+
+
 def test_one_start_vector_breaks_down_and_the_others_go_on():
     A, start = np.diag(np.arange(1.0, 41)), normal(40, 4)
     start[:, 0], start[:, 3] = np.eye(40)[7], 2 * start[:, 2]
