@@ -87,16 +87,14 @@ def quadratic_form(
 
     def assess(rules: list[Rule], complete: bool) -> Estimate:
         values = [integrand(rule.nodes) for rule in rules]
-        sums = [
-            (rule.weights * at_nodes).sum(axis=1)
-            for rule, at_nodes in zip(rules, values, strict=True)
-        ]
+        pairs = zip(rules, values, strict=True)
+        sums = np.array([(rule.weights * at).sum(axis=1) for rule, at in pairs])
         changes = np.abs(np.diff(sums, axis=0))
         rounding = integrand.rounding(rules[-1], values[-1]) @ np.abs(mixing)
         coarse, fine = changes @ np.abs(mixing)
         error = remainder(coarse, fine, rounding)
         if not complete:
-            error += integrand.unseen(rules[-1], values[-1], changes) @ np.abs(mixing)
+            error += integrand.unseen(recurrence, values[-1], sums) @ np.abs(mixing)
         return Estimate(sums[-1] @ mixing, quadrature=error, rounding=rounding)
 
     limit = (n_matvecs or 2 + MAX_DEPTH * width) - 2

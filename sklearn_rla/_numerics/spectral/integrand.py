@@ -65,7 +65,22 @@ class Integrand:
         errors = moved + precision * np.abs(values)
         return (rule.weights * errors).sum(axis=-1)
 
-    def unseen(self, rule: Rule, values: Array, changes: Array) -> Array:
+    def unseen(self, recurrence: Recurrence, values: Array, sums: Array) -> Array:
+        """Return each row's error that the ``sums`` of its three rules cannot show.
+
+        ``values`` are those on the nodes of the deepest rule.
+        """
+        changes = np.abs(np.diff(sums, axis=0))
+        flat = self._flatness(recurrence.rule(recurrence.depth), values, changes)
+        # At a kink or a jump of f the error oscillates with the depth, so two rules
+        # can agree by chance. Where it falls steadily, those between add nothing.
+        swing = changes[-1]
+        for rule in recurrence.recent_rules():
+            between = (rule.weights * self(rule.nodes)).sum(axis=1)
+            swing = np.maximum(swing, np.abs(between - sums[-1]))
+        return flat + (swing - changes[-1])
+
+    def _flatness(self, rule: Rule, values: Array, changes: Array) -> Array:
         """Return each row's error if ``f`` is flat on the nodes, but not near them.
 
         The two ``changes`` between rules are then zero or growing fast, and their size

@@ -94,6 +94,12 @@ class Recurrence:
         shares = (1, 1, 1) if self.exhausted else (0.5, math.sqrt(0.5), 1)
         return [self.rule(max(round(self.depth * share), 1)) for share in shares]
 
+    def recent_rules(self) -> list[Rule]:
+        """Return a few rules between the last two of `rules`."""
+        first = round(self.depth * math.sqrt(0.5))
+        wanted = {self.depth - 1, self.depth - 2, (first + self.depth) // 2}
+        return [self.rule(depth) for depth in sorted(wanted) if depth > first]
+
     def hidden_weight(self) -> float:
         """Bound the mean weight on eigenvalues up to zero, if all nodes are positive.
 

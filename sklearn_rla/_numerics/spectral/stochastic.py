@@ -87,7 +87,7 @@ class SpectralSum:
     definite: bool = False
     moments: Callable[[], Moments | None] | None = None
     deflate: Callable[[Rule, Array], LowRankControl | None] | None = None
-    unseen: Callable[[Rule, Array, Array], Array] | None = None
+    unseen: Callable[[Recurrence, Array, Array], Array] | None = None
     _control: LowRankControl | None = field(default=None, init=False)
     _known: Moments | None = field(default=None, init=False)
 
@@ -171,7 +171,7 @@ class SpectralSum:
         known, control = self._known, self._control
         unseen = np.zeros(probes.shape[1])
         if self.unseen and not recurrence.exhausted:
-            unseen = self.unseen(rules[-1], values[-1], np.abs(np.diff(sums, axis=0)))
+            unseen = self.unseen(recurrence, values[-1], np.array(sums))
         return _Batch(
             np.column_stack(sums),
             self.rounding(rules[-1], values[-1]),

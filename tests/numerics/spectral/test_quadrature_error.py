@@ -1,4 +1,4 @@
-"""Quadratures whose nodes have not yet reached the part of the spectrum that counts."""
+"""Quadratures whose successive rules agree although they are still wrong."""
 
 import numpy as np
 import pytest
@@ -28,6 +28,23 @@ def test_trace_goes_deeper_where_f_is_flat_on_the_nodes():
 
     result = linalg.trace_function(A, ramp, rtol=0.05, random_state=0)
     assert result.value == pytest.approx(ramp(VALUES).sum(), rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:quadratic_form did not converge")
+@pytest.mark.parametrize("shape", [np.abs, np.sign, lambda x: np.tanh(100 * x)])
+def test_interval_covers_wherever_f_has_a_kink_or_a_jump(shape):
+    """Nothing is random: these are 120 cases of an interval meant for 95% of them."""
+    covered = []
+    for place in np.linspace(0.03, 0.47, 40):
+        for budget in (18, 34, 66):
+            result = linalg.quadratic_form(
+                A, lambda x, c=place: 2 + shape(x - c), ONES, n_matvecs=budget
+            )
+            low, high = result.interval
+            if result.converged:
+                covered.append(low <= (2 + shape(VALUES - place)).sum() <= high)
+    assert len(covered) > 100
+    assert np.mean(covered) >= 0.95
 
 
 def test_f_that_is_flat_on_the_whole_spectrum_stops_early():
