@@ -292,6 +292,17 @@ def test_rare_clusters_get_landmarks_beside_a_bulk_that_wants_them_all(
         assert model.approximation_error_ == pytest.approx(1 - explained.mean())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_does_not_choose_the_greedy_landmarks(seed):
+    rows = normal(200, 8, seed=seed)
+    chosen = [
+        kpca(n_landmarks=12, landmarks="greedy").fit(same).landmark_indices_
+        for same in (rows, rows + 0.1, sparse.csr_array(rows))
+    ]
+    assert chosen[0][0] == 0
+    assert_array_equal(chosen[1:], chosen[:2])
+
+
 @pytest.mark.parametrize("method", ["rpcholesky", "greedy", "leverage"])
 def test_tol_finds_rows_that_the_pool_lacks(method):
     rows = 0.1 * normal(20_000, 2)

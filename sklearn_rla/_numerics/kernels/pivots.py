@@ -81,7 +81,9 @@ def eliminate(
         if known == len(columns):
             break
         if proposal.largest_first:
-            place = int(np.where(free & (left > floors), left, -np.inf).argmax())
+            # Ties, as on a unit diagonal, go by position and not by rounding.
+            sizes = left * (free & (left > floors))
+            place = int((sizes >= (1 - 1e-13) * sizes.max()).argmax())
         bar = max(proposal.bars[place] if known else 0.0, floors[place])
         if is_noisy:
             bar = max(bar, -4 * left.min(where=free, initial=0))
