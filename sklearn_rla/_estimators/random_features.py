@@ -7,14 +7,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._numerics.checks import as_generator, check_bool, check_int, check_option, warn
-from .._numerics.dtypes import Matrix, Seed
+from .._numerics.dtypes import Seed
 from .._numerics.embeddings.counter import derive_key, draw_key
-from .._numerics.features.accuracy import (
-    Resampling,
-    merge_samples,
-    relative_error,
-    sample_rows,
-)
+from .._numerics.features.accuracy import relative_error
 from .._numerics.features.maps import (
     METHODS,
     apply_map,
@@ -23,6 +18,7 @@ from .._numerics.features.maps import (
     draw_map,
     feature_function,
 )
+from .._numerics.features.sample import EMPTY, Picked, Resampling, merge_samples, strata
 from .._numerics.features.specification import exact_kernel, specify_kernel
 from .._numerics.operators import Operator
 from .._numerics.persistence import public
@@ -93,9 +89,8 @@ class RandomFeatures(Transformer):
     approximation_error_ : float
         The relative Frobenius error ``|K - Z Z'| / |K|`` of the kernel matrix of the
         rows seen. It is computed when first asked for, against the exact kernel, on a
-        uniform sample of at most 256 rows, which the model keeps. For a dot-product
-        kernel it can be several times too high or too low if a few rows are far longer
-        than the rest, since the sample is likely to miss them.
+        uniform sample of at most 256 rows, and for a dot-product kernel the 128 longest
+        rows too. The model keeps those rows.
     gamma_ : float
         The coefficient in use.
     method_ : str
@@ -197,7 +192,7 @@ class RandomFeatures(Transformer):
         """
         A = check_input(self, X, reset=not self._has_seen_data())
         plan = self._begin_batch(A)
-        self._end_batch(A, plan, A.reduce_blocks(plan.pick, list.__add__))
+        self._end_batch(A, plan, A.reduce_blocks(plan.pick, plan.combine))
         return self
 
     def transform(self, X: Any) -> Any:
@@ -233,7 +228,9 @@ class RandomFeatures(Transformer):
             self._draw(A, weights)
         self._check_settings()
         key = derive_key(self._state["key"], 2)
-        return Resampling.draw(key, self.n_samples_seen_, *A.shape)
+        # A few long rows can dominate the matrix of a dot-product kernel.
+        is_unbounded = self._state["map"]["kind"] == "series"
+        return Resampling.draw(key, self.n_samples_seen_, *A.shape, is_unbounded)
 
     def _draw(self, A: Operator, weights: Any) -> None:
         size = check_int("n_components", self.n_components)
@@ -261,7 +258,7 @@ class RandomFeatures(Transformer):
             "kernel": kernel,
             "map": draw_map(kernel, self.method_, A.n_cols, size, rng),
             "key": key,
-            "sample": None,
+            "sample": EMPTY,
         }
 
     def _settings(self) -> dict[str, Any]:
@@ -293,7 +290,7 @@ class RandomFeatures(Transformer):
         self._defer()
         return self
 
-    def _end_batch(self, A: Operator, plan: Resampling, picked: list[Matrix]) -> None:
+    def _end_batch(self, A: Operator, plan: Resampling, picked: Picked) -> None:
         self._state = {
             **self._state,
             "sample": plan.join(self._state["sample"], picked),
@@ -302,8 +299,8 @@ class RandomFeatures(Transformer):
         self._defer()
 
     def _finalize(self) -> dict[str, Any]:
-        rows = sample_rows(self._state["sample"]).astype(np.float64)
+        rows, n_sure = strata(self._state["sample"])
         features = feature_function(self._state["map"], rows.dtype)(rows)
         exact = exact_kernel(self._state["kernel"], rows)
-        error = relative_error(exact, features, self.n_samples_seen_)
+        error = relative_error(exact, features, self.n_samples_seen_, n_sure)
         return {"approximation_error_": error}

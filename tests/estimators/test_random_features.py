@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import sparse, stats
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.kernel_approximation import PolynomialCountSketch, RBFSampler
@@ -196,6 +196,27 @@ def test_the_error_of_a_stream_is_estimated_from_a_sample(name):
     assert model.n_samples_seen_ == 900
     expected = error(make(name, 128), X, KERNELS[name][2](X))
     assert model.approximation_error_ == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("n_batches", [1, 9])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_error_counts_a_few_very_long_rows(seed, n_batches, form):
+    X = np.exp(normal(1500, 10))
+    model = RandomFeatures(128, kernel="poly", random_state=seed)
+    for batch in np.array_split(X, n_batches):
+        model.partial_fit(form(batch))
+    exact, features = polynomial_kernel(X), model.transform(X)
+    expected = np.linalg.norm(exact - features @ features.T) / np.linalg.norm(exact)
+    assert model.approximation_error_ == pytest.approx(expected, rel=0.15)
+
+
+def test_rows_of_equal_length_are_counted_once():
+    X = np.sign(normal(200, 10)) * np.where(np.arange(200) < 50, 2, 1)[:, None]
+    model = RandomFeatures(64, kernel="poly", random_state=0)
+    exact, features = polynomial_kernel(X), model.fit_transform(X)
+    expected = np.linalg.norm(exact - features @ features.T) / np.linalg.norm(exact)
+    assert model.approximation_error_ == pytest.approx(expected, rel=1e-10)
 
 
 def test_one_row_cannot_set_gamma():

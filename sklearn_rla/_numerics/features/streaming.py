@@ -9,14 +9,14 @@ from ..operators import Block, Operator
 from ..progress import SILENT, Progress
 from ..streams.rows import Stream, append_summary
 from ..streams.summaries import Summary, join, summarize
-from .accuracy import Resampling
 from .maps import FeatureMap, block_rows, feature_function
+from .sample import Picked, Resampling
 
 #: Enough rows that joining the sketches of two blocks costs little beside making one.
 _BLOCK_ROWS = 512
 _MAX_ENTRIES = 2**22
 
-_Piece = tuple[Summary, list[Matrix]]
+_Piece = tuple[Summary, Picked]
 
 
 def add_features(
@@ -26,7 +26,7 @@ def add_features(
     weights: Any,
     resampling: Resampling,
     progress: Progress = SILENT,
-) -> tuple[Stream, list[Matrix]]:
+) -> tuple[Stream, Picked]:
     """Return the stream with the features of ``A`` added, and the rows sampled."""
     plan, features = stream["plan"], feature_function(feature_map, A.dtype)
 
@@ -41,7 +41,9 @@ def add_features(
         return summary | {"moments": moments}, resampling.pick(block)
 
     def combine(earlier: _Piece, later: _Piece) -> _Piece:
-        return join(plan, earlier[0], later[0]), earlier[1] + later[1]
+        return join(plan, earlier[0], later[0]), resampling.combine(
+            earlier[1], later[1]
+        )
 
     longest = max(feature_map["size"], round(A.n_cols * A.density))
     rows = max(min(_BLOCK_ROWS, _MAX_ENTRIES // longest), 1)
