@@ -8,12 +8,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..checks import check_option, check_real
-from ..dense import adjoint, gaussian
+from ..dense import adjoint, column_norms, gaussian
 from ..dtypes import Array, double_dtype, epsilon, working_dtype
 from ..kernels.evaluation import matern
 
 _N_LANDMARKS = 512
 _BLOCK_ROWS = 2048
+_DIAGONAL_ROWS = 64
+_UNEXPLAINED = 0.01
 
 
 def sample_process(
@@ -28,7 +30,9 @@ def sample_process(
     """Return samples at ``points``, one in each column.
 
     A covariance function on many points is sampled exactly at some of them, and
-    continued to the others by its conditional mean.
+    continued to the others by its conditional mean. Where that leaves over 1% of the
+    variance out, as a short length scale does, independent noise makes it up: the
+    samples would otherwise vanish there, and miss what the operator does with them.
     """
     nu = check_real("nu", nu, 0, 50, ends="(]")
     if length_scale is None:
@@ -50,13 +54,31 @@ def sample_process(
 
     landmarks = points[rng.choice(size, n_landmarks, replace=False)]
     values, vectors = _eigenpairs(covariance(landmarks, landmarks), n_landmarks)
-    mixtures = (vectors / np.sqrt(values)) @ gaussian(rng, (len(values), n_samples))
-    blocks = np.array_split(points, -(-size // _BLOCK_ROWS))
-    return np.vstack([covariance(block, landmarks) @ mixtures for block in blocks])
+    whitening = vectors / np.sqrt(values)
+    draws = gaussian(rng, (len(values), n_samples))
+    pieces = []
+    for block in np.array_split(points, -(-size // _BLOCK_ROWS)):
+        features = covariance(block, landmarks) @ whitening
+        variances = _variances(covariance, block)
+        if not (np.isfinite(features).all() and np.isfinite(variances).all()):
+            raise ValueError("covariance contains NaN or infinity.")
+        missing = variances - column_norms(features.T) ** 2
+        far = np.flatnonzero(missing > _UNEXPLAINED * np.abs(variances))
+        samples = features @ draws
+        noise = gaussian(rng, (len(far), n_samples))
+        samples[far] += np.sqrt(missing[far, None]) * noise
+        pieces.append(samples)
+    return np.vstack(pieces)
+
+
+def _variances(covariance: Any, points: Array) -> Array:
+    groups = np.array_split(points, -(-len(points) // _DIAGONAL_ROWS))
+    return np.concatenate([np.diagonal(covariance(g, g)).real for g in groups])
 
 
 def _matern(X: Array, Y: Array, length: float, nu: float) -> Array:
-    distances = cdist(X, Y) / length
+    # Every covariance is zero long before the cap, which keeps the quotient finite.
+    distances = np.minimum(cdist(X, Y), 1e100 * length) / length
     if nu == math.inf:
         return np.exp(-(distances**2) / 2)
     return matern(nu, math.sqrt(2 * nu) * distances)

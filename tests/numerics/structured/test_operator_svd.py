@@ -174,6 +174,29 @@ def test_samples_have_the_named_covariance(nu):
     assert_allclose(np.cov(samples), Matern(0.3, nu=nu)(x), atol=0.016)
 
 
+@pytest.mark.parametrize("covariance", ["matern", "squared_exponential"])
+@pytest.mark.parametrize("length_scale", [1e-6, 1e-310])
+def test_a_short_length_scale_misses_no_part_of_the_domain(length_scale, covariance):
+    x, weights = np.linspace(0, 1, 4000), np.full(4000, 1 / 4000)
+    sensors, gains = [500, 1000, 2000, 3000], [4, 3, 2, 1]
+
+    def measure(f):
+        return np.bincount(sensors, gains * f[sensors], len(f))
+
+    options = {"covariance": covariance, "length_scale": length_scale}
+    r = operator_svd(measure, 4, points=x, weights=weights, **options, random_state=0)
+    assert_allclose(r.s, gains, rtol=1e-12)
+    assert r.error < 1e-12
+
+
+def test_samples_keep_their_variance_between_the_landmarks():
+    x, rng = np.linspace(0, 1, 3000)[:, None], np.random.default_rng(0)
+    samples = sample_process("matern", 1e-3, 1.5, x, np.ones(3000), 64, rng)
+    # Each is chi-squared over 64: any of 3,000 is outside with probability 3e-5.
+    assert 0.28 < (samples**2).mean(axis=1).min()
+    assert (samples**2).mean(axis=1).max() < 2.5
+
+
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
