@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .. import dense
 from ..checks import as_generator, check_int, check_real, warn
-from ..dtypes import Array, Seed, epsilon, real_dtype, working_dtype
+from ..dtypes import Array, Seed, double_dtype, epsilon, real_dtype, working_dtype
 from ..operators import as_operator
 from .processes import sample_process
 from .singular_functions import OperatorSVDResult
@@ -19,6 +19,7 @@ from .tree import check_points
 Product = Callable[[Array], Array]
 
 _N_PROBES = 10
+_ROUNDING = 4
 
 
 def operator_svd(
@@ -107,7 +108,7 @@ default="matern"
     rank = check_int("rank", rank, 1, size)
     n_samples = min(rank + check_int("n_oversamples", n_oversamples, 0), size)
     rtol = math.inf if rtol is None else check_real("rtol", rtol, ends="()")
-    forward, backward = _products(A, adjoint, weights)
+    forward, backward, dtype = _products(A, adjoint, weights)
     rng = as_generator(random_state)
 
     # Times the roots of the weights, functions have the Euclidean inner product.
@@ -128,15 +129,18 @@ default="matern"
     tests = dense.orthonormalize((roots * samples)[order])[0]
     noise = dense.gaussian(rng, (size, _N_PROBES))
     images = forward(functions(np.hstack([tests, noise])))
-    dtype = images.dtype
+    dtype = images.dtype if dtype is None else dtype
     images, noise_images = np.hsplit((roots * images)[order], [n_samples])
     if backward is None:
-        U, s, Vh, mismatch = _self_adjoint_svd(on_vectors(forward), tests, images)
+        U, s, Vh, mismatch = _self_adjoint_svd(
+            on_vectors(forward), tests, images, dtype
+        )
         n_matvecs = min(2 * n_samples, size)
     else:
-        U, s, Vh, mismatch = _general_svd(on_vectors(backward), tests, images)
+        U, s, Vh, mismatch = _general_svd(on_vectors(backward), tests, images, dtype)
         n_matvecs = 2 * n_samples
-    U, s, Vh = U[:, :rank], s[:rank], Vh[:rank]
+    U, Vh = _with_columns(U, rank), _with_columns(Vh.T, rank).T
+    s = np.pad(s, (0, rank))[:rank]
 
     error = _relative(noise_images - (U * s) @ (Vh @ noise), noise_images)
     if mismatch > max(min(error, 0.1) / 10, math.sqrt(epsilon(dtype))):
@@ -152,6 +156,11 @@ default="matern"
             "rank, or choose a rougher covariance."
         )
     U, Vh = functions(U), functions(Vh.T).T
+    if max(np.abs(U).max(), np.abs(Vh).max()) > np.finfo(dtype).max:
+        raise ValueError(
+            f"The singular functions overflow {dtype} at nodes of tiny weight. Lower "
+            "rank, drop those nodes, or use double precision."
+        )
     signs = dense.leading_signs(Vh)
     return OperatorSVDResult(
         U=(U * signs.conj()).astype(dtype),
@@ -166,22 +175,27 @@ default="matern"
 
 
 def _general_svd(
-    backward: Product, tests: Array, images: Array
+    backward: Product, tests: Array, images: Array, dtype: np.dtype
 ) -> tuple[Array, Array, Array, float]:
     """Project onto the images; also return how far ``backward`` is from an adjoint."""
     Q = dense.orthonormalize(images)[0]
     B = dense.adjoint(backward(Q))
-    U, s, Vh = np.linalg.svd(B, full_matrices=False)
-    return Q @ U, s, Vh, _relative(B @ tests - dense.adjoint(Q) @ images, images)
+    left, right = _range(images, dtype), _range(dense.adjoint(B), dtype)
+    core = dense.adjoint(left) @ Q @ (B @ right)
+    U, s, Vh = np.linalg.svd(core, full_matrices=False)
+    mismatch = _relative(B @ tests - dense.adjoint(Q) @ images, images)
+    return left @ U, s, Vh @ dense.adjoint(right), mismatch
 
 
 def _self_adjoint_svd(
-    forward: Product, tests: Array, images: Array
+    forward: Product, tests: Array, images: Array, dtype: np.dtype
 ) -> tuple[Array, Array, Array, float]:
     """Like ``_general_svd``, but more accurate for the same work.
 
     The samples and their images span a space on which the operator is known from
     both sides. Only its action from the complement to the complement is dropped.
+    The result is then projected onto the images. The samples may be rough, or huge
+    at light nodes, and traces of them that are small in L2 would ruin a spline.
     """
     more = _complement(tests, images)
     if more.size:
@@ -194,8 +208,29 @@ def _self_adjoint_svd(
     core[:n_known] = dense.adjoint(known)
     mismatch = _relative(core[:n_known, :n_known] - known[:n_known], images)
     core[:, :n_known] = known
-    U, s, Vh = np.linalg.svd(core)
-    return basis @ U, s, Vh @ dense.adjoint(basis), mismatch
+    Q = _range(images, dtype)
+    change = dense.adjoint(basis) @ Q
+    U, s, Vh = np.linalg.svd(dense.adjoint(change) @ core @ change)
+    return Q @ U, s, Vh @ dense.adjoint(Q), mismatch
+
+
+def _range(images: Array, dtype: np.dtype) -> Array:
+    """Return an orthonormal basis for what ``images`` span above rounding.
+
+    It is made of combinations of the images, so it is accurate row by row. The
+    directions that a plain QR factorization adds need not be small at light nodes.
+    """
+    _, s, Vh = np.linalg.svd(np.linalg.qr(images, mode="r"), full_matrices=False)
+    keep = s > _ROUNDING * epsilon(dtype) * s[0]
+    return np.linalg.qr(images @ dense.adjoint(Vh[keep]))[0]
+
+
+def _with_columns(basis: Array, count: int) -> Array:
+    """Cut orthonormal columns down, or extend them, to ``count``."""
+    if basis.shape[1] >= count:
+        return basis[:, :count]
+    zeros = np.zeros((len(basis), count - basis.shape[1]))
+    return np.hstack([basis, _complement(basis, zeros)])
 
 
 def _complement(basis: Array, others: Array) -> Array:
@@ -230,15 +265,20 @@ def _check_quadrature(points: Any, weights: Any) -> tuple[Array, Array]:
     return points, weights
 
 
-def _products(A: Any, adjoint: Any, weights: Array) -> tuple[Product, Product | None]:
-    """Return block products with ``A`` and its adjoint in L2, or None for that."""
+def _products(
+    A: Any, adjoint: Any, weights: Array
+) -> tuple[Product, Product | None, np.dtype | None]:
+    """Return block products with ``A`` and its adjoint in L2, and a matrix's dtype.
+
+    The adjoint is None where it is ``A`` itself.
+    """
     if callable(A) and not isinstance(A, LinearOperator):
         forward = functools.partial(_apply, A, "A")
         if adjoint is None:
-            return forward, None
+            return forward, None, None
         if not callable(adjoint):
             raise TypeError(f"adjoint must be None or a callable, got {adjoint!r}.")
-        return forward, functools.partial(_apply, adjoint, "adjoint")
+        return forward, functools.partial(_apply, adjoint, "adjoint"), None
     if adjoint is not None:
         raise ValueError("adjoint is only for a callable A; a matrix has its own.")
     matrix, column = as_operator(A), weights[:, None]
@@ -247,7 +287,11 @@ def _products(A: Any, adjoint: Any, weights: Array) -> tuple[Product, Product | 
             f"A must have a row and a column for each of the {len(weights)} points, "
             f"got shape {matrix.shape}."
         )
-    return matrix.__matmul__, lambda F: matrix.rmatmat(column * F) / column
+    dtype = matrix.dtype
+    if weights.min() < np.finfo(np.float32).tiny:
+        # White noise at such nodes can overflow in single precision.
+        matrix = matrix.astype(double_dtype(dtype))
+    return matrix.__matmul__, lambda F: matrix.rmatmat(column * F) / column, dtype
 
 
 def _apply(func: Product, name: str, F: Array) -> Array:

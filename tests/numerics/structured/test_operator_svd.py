@@ -122,6 +122,49 @@ def test_weights_over_a_hundred_orders(as_callable):
     assert np.abs(result.U * result.s).max() < np.pi**0.25
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("rank", [8, 30])
+@pytest.mark.parametrize("as_callable", [False, True])
+def test_white_noise_with_weights_over_a_hundred_orders(as_callable, rank, dtype):
+    x, weights = np.polynomial.hermite.hermgauss(200)
+    frequency = 0.1j if np.dtype(dtype).kind == "c" else 0
+
+    def kernel(x):
+        return RBF(2.0)(x[:, None]) * np.exp(frequency * (x[:, None] - x))
+
+    matrix, at = kernel(x) * weights, np.linspace(-1, 1, 9)
+    A = (lambda f: (matrix @ f).astype(dtype)) if as_callable else matrix.astype(dtype)
+    options = {"points": x, "weights": weights, "covariance": "white"}
+    result = operator_svd(A, rank, **options, random_state=0)
+    assert result.U.dtype == dtype
+    assert result.error < 1e-6
+    assert_allclose(result.kernel(at, at), kernel(at), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("x", "options"),
+    [
+        (np.r_[0, np.geomspace(1e-14, 1, 500)], {"covariance": "white"}),
+        (np.sort(np.r_[0:1:201j, 0.5 + 1e-9, 0.5 + 2e-9]), {"covariance": "white"}),
+        (np.sort(np.r_[0:1:201j, 0.5 + 1e-9]), {"length_scale": 1e-12}),
+    ],
+)
+def test_rough_probes_leave_no_trace_off_an_uneven_grid(x, options):
+    matrix = green(x, x) * np.convolve(np.diff(x), [0.5, 0.5])
+    result = operator_svd(matrix.dot, 10, points=x, **options, random_state=0)
+    at = np.r_[np.geomspace(1e-13, 0.01), np.linspace(0.01, 0.99)]
+    # The optimal truncation leaves at most 2 / (10 pi^2) at any point.
+    assert np.abs(result.kernel(at, at) - green(at, at)).max() < 0.0203
+    first = np.sqrt(2) * np.sin(np.pi * at)
+    assert_allclose(result.left(at)[:, 0], first, atol=0.01)
+
+
+def test_singular_functions_too_large_for_single_precision():
+    x, weights = np.polynomial.hermite.hermgauss(200)
+    with pytest.raises(ValueError, match="overflow float32"):
+        operator_svd(np.eye(200, dtype=np.float32), 200, points=x, weights=weights)
+
+
 def test_a_constant_coordinate_and_points_outside_the_grid():
     x, weights = gauss(80)
     options = {"points": np.c_[x, 0 * x], "weights": weights, "random_state": 0}
@@ -192,7 +235,7 @@ def test_a_short_length_scale_misses_no_part_of_the_domain(length_scale, covaria
 def test_samples_keep_their_variance_between_the_landmarks():
     x, rng = np.linspace(0, 1, 3000)[:, None], np.random.default_rng(0)
     samples = sample_process("matern", 1e-3, 1.5, x, np.ones(3000), 64, rng)
-    # Each is chi-squared over 64: any of 3,000 is outside with probability 3e-5.
+    # Each is chi-squared over 64: any of 3,000 is outside with probability 1e-5.
     assert 0.28 < (samples**2).mean(axis=1).min()
     assert (samples**2).mean(axis=1).max() < 2.5
 
