@@ -73,7 +73,9 @@ default="matern"
     nu : float, default=1.5
         The smoothness of the Matern covariance, up to 50.
     rtol : float, default=None
-        If given, a larger estimated error raises a ``ConvergenceWarning``.
+        If given, a larger estimated error raises a ``ConvergenceWarning``. If not,
+        there is one when the probes missed a part of the operator whose norm is over
+        ten times the last singular value.
     n_oversamples : int, default=10
         The samples beyond ``rank``.
     random_state : int, RandomState, Generator or None, default=None
@@ -142,14 +144,25 @@ default="matern"
     U, Vh = _with_columns(U, rank), _with_columns(Vh.T, rank).T
     s = np.pad(s, (0, rank))[:rank]
 
-    error = _relative(noise_images - (U * s) @ (Vh @ noise), noise_images)
-    if mismatch > max(min(error, 0.1) / 10, math.sqrt(epsilon(dtype))):
+    residuals = noise_images - (U * s) @ (Vh @ noise)
+    error = _relative(residuals, noise_images)
+    rounding = math.sqrt(epsilon(dtype))
+    if mismatch > max(min(error, 0.1) / 10, rounding):
         problem = "A is not self-adjoint" if adjoint is None else "adjoint is not A's"
         warn(
             f"{problem} for these quadrature weights: <A f, g> and <f, A* g> differ "
             f"by {mismatch:.1e}, relatively. Pass the adjoint in L2 as adjoint.",
             UserWarning,
         )
+    elif rtol == math.inf and error > rounding:
+        # What a true SVD leaves out is smaller than all that it keeps.
+        missed = _leading_value(residuals)
+        if missed > 10 * s[-1]:
+            warn(
+                f"The probes missed a part of the operator of norm about {missed:.1e}, "
+                f"far above the last singular value found, {s[-1]:.1e}. Choose a "
+                "rougher covariance, such as 'white', or raise n_oversamples."
+            )
     if error > rtol:
         warn(
             f"The relative error is about {error:.1e}, above rtol={rtol:g}. Raise "
@@ -236,6 +249,18 @@ def _with_columns(basis: Array, count: int) -> Array:
 def _complement(basis: Array, others: Array) -> Array:
     """Return orthonormal columns that extend ``basis`` to span ``others`` too."""
     return np.linalg.qr(np.hstack([basis, others]))[0][:, basis.shape[1] :]
+
+
+def _leading_value(images: Array) -> float:
+    """Estimate a lower bound on an operator's norm from its images of white noise.
+
+    The squared inner products of two images average ``sum(s**4)``, and the squared
+    norms ``sum(s**2)``; the ratio of these is at most ``max(s**2)``.
+    """
+    size = dense.norm(images)
+    gram = dense.adjoint(images / size) @ (images / size)
+    pairs = np.abs(gram[np.triu_indices_from(gram, 1)])
+    return size * math.sqrt(len(gram) * np.mean(pairs**2))
 
 
 def _relative(difference: Array, reference: Array) -> float:

@@ -189,6 +189,16 @@ def test_the_error_estimate_and_its_warning():
     assert not results[0].converged
 
 
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+def test_a_prior_that_misses_part_of_the_operator_warns(scale):
+    x, weights = gauss(50)
+    A = scale * np.diag(0.5 ** np.arange(50)[::-1])
+    options = {"points": x, "weights": weights, "random_state": 0}
+    with pytest.warns(ConvergenceWarning, match="probes missed"):
+        operator_svd(A, 3, covariance=np.diag(x < 0.5), **options)
+    assert operator_svd(A, 3, **options).s[0] / scale == pytest.approx(1, rel=1e-3)
+
+
 def test_a_missing_or_wrong_adjoint_warns():
     x = np.linspace(0, 1, 50)
     with pytest.warns(UserWarning, match="not self-adjoint"):
