@@ -153,7 +153,10 @@ def sampled_matmul(
         # all the terms knows of heavy ones that were not drawn. Trust the larger.
         drawn = line_norms(columns, 0) * line_norms(rows, 1) * scale
         moment = max(second_moment, float(drawn**2 @ (factors / chances[indices])))
-        variance = max(moment - square, 0) / (count - 1) if count < inner else 0.0
+        # Draws that all agree say nothing of terms rarer than one in ``count``, so
+        # the variance is never taken as less than one opposite draw would show.
+        excess = max(moment - square, 4 * square / count)
+        variance = excess / (count - 1) if count < inner else 0.0
         error = math.sqrt(variance / max(square - variance, variance / 100 or 1.0))
         if rtol is None or error <= rtol or count == limit:
             break

@@ -73,6 +73,18 @@ def test_product_that_cancels_is_computed_exactly_or_reported():
         assert not sampled_matmul(A, B, rtol=0.01, n_samples=300).converged
 
 
+def test_draws_that_all_agree_do_not_pass_for_an_exact_product():
+    signs, dominated = np.ones((20_000, 1)), normal(5000, 6)
+    signs[:20] = -1
+    dominated[17] *= 1e4
+    for A, B in (np.abs(signs.T), signs), (dominated.T, dominated):
+        close = sampled_matmul(A, B, rtol=1e-6, random_state=0)
+        assert norm(close.value - A @ B) < 1e-6 * norm(A @ B)
+        rough = sampled_matmul(A, B, n_samples=100, random_state=0)
+        # It would take five rare draws to fail: a chance below 1e-7.
+        assert norm(rough.value - A @ B) < 5 * rough.standard_error
+
+
 def test_zero_matrices():
     zeros = np.zeros((900, 3))
     for result in (sampled_matmul(zeros.T, zeros), sparsify(zeros)):
