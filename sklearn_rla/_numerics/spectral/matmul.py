@@ -16,6 +16,8 @@ from .entries import line_norms, stored
 
 _NORM_PROBES = 16
 _FIRST_SAMPLES = 256
+_ROUGHEST_TRIAL = 0.25
+_TRIAL_ERROR = 0.1
 
 
 @public("sklearn_rla.linalg")
@@ -67,7 +69,11 @@ def sampled_matmul(
 ) -> SampledMatrixResult:
     """Approximate ``A @ B`` from a sample of the columns of ``A`` and rows of ``B``.
 
-    The estimate is unbiased. With importance sampling, ``s`` samples leave a root
+    The estimate is unbiased. With ``rtol``, a smaller or equal trial sample gives the
+    size and the error of a fresh one, which is drawn again only in the rare case that
+    it shows over twice that error.
+
+    With importance sampling, ``s`` samples leave a root
     mean square error of at most ``norm(A) * norm(B) / sqrt(s)``, in the Frobenius
     norm. It costs a pass over each factor for the norms, and a product with inner
     dimension ``s``, so it pays where the inner dimension is long, the outer ones
@@ -136,8 +142,8 @@ def sampled_matmul(
     limit = min(n_samples or inner, inner)
     count = limit if rtol is None else min(_FIRST_SAMPLES, limit)
     n_matvecs, real = _NORM_PROBES * n_free, real_dtype(right.dtype)
+    forecast: tuple[float, float] | None = None
     while True:
-        # A fresh sample each time: one that chose its own size would be biased.
         if count < inner:
             draws = rng.choice(inner, count, p=chances)
             indices, hits = np.unique(draws, return_counts=True)
@@ -158,9 +164,22 @@ def sampled_matmul(
         excess = max(moment - square, 4 * square / count)
         variance = excess / (count - 1) if count < inner else 0.0
         error = math.sqrt(variance / max(square - variance, variance / 100 or 1.0))
-        if rtol is None or error <= rtol or count == limit:
+        if rtol is None or count == limit:
             break
-        count = min(math.ceil(count * min(1.1 * (error / rtol) ** 2, 64)), limit)
+        # Keeping a sample for its own small error would favor those that overshoot.
+        # So a trial forecasts the error of a fresh one, which stands unless refuted.
+        if forecast is not None and error <= max(rtol, 2 * forecast[1]):
+            variance, error = forecast
+            break
+        trial = count
+        if error <= min(max(rtol, _TRIAL_ERROR), _ROUGHEST_TRIAL):
+            # With a standard deviation of the trial's own error estimate to spare.
+            ratio = min((error + error**2 + 1 / count) / rtol, inner)
+            count = min(math.ceil(count * max(ratio, 1) ** 2), limit)
+            forecast = variance * trial / count, error * math.sqrt(trial / count)
+        else:
+            ratio = min(1.25 * error / _TRIAL_ERROR, 8)
+            count, forecast = min(math.ceil(count * ratio**2), limit), None
     converged = rtol is None or error <= rtol
     if not converged:
         warn(

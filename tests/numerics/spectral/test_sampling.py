@@ -85,6 +85,25 @@ def test_draws_that_all_agree_do_not_pass_for_an_exact_product():
         assert norm(rough.value - A @ B) < 5 * rough.standard_error
 
 
+def test_a_tolerance_does_not_select_samples_that_overshoot():
+    A, B = np.ones((1, 4000)), normal(4000, 1) + 0.5
+    runs = [sampled_matmul(A, B, rtol=0.1, random_state=seed) for seed in range(400)]
+    errors = np.array([run.value.item() for run in runs]) / B.sum() - 1
+    # Five standard deviations of the mean: a false alarm in under 1 of 10,000.
+    assert abs(errors.mean()) < 0.25 * errors.std()
+    assert 0.05 < errors.std() < 0.1
+
+
+def test_noise_does_not_pass_for_a_product_that_cancels():
+    A, B = np.ones((1, 4000)), normal(4000, 1)
+    B -= B.mean() - 1e-6
+    # Noise must reach four standard deviations, and then nearly two in a fresh
+    # sample: a false alarm in under 1 of 1,000.
+    for seed in range(40):
+        result = sampled_matmul(A, B, rtol=0.7, random_state=seed)
+        assert result.value.item() == pytest.approx(0.004)
+
+
 def test_zero_matrices():
     zeros = np.zeros((900, 3))
     for result in (sampled_matmul(zeros.T, zeros), sparsify(zeros)):
