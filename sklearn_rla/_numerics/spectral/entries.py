@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..dense import column_norms, norm, unit_scale
+from ..dense import column_norms, norm
 from ..dtypes import Array, Matrix, double_dtype
 from ..operators import Block, Operator
 
@@ -36,9 +36,11 @@ def line_norms(rows: Matrix, axis: int) -> Array:
     """Return the norms of the columns (axis 0) or rows (axis 1), dense or CSR."""
     if not sparse.issparse(rows):
         return column_norms(rows.T if axis else rows)
-    sizes = np.abs(rows.data).astype(np.float64)
-    scale = unit_scale(float(sizes.max(initial=0)))
-    lines = rows.tocoo().coords[1 - axis]
-    return (
-        np.sqrt(np.bincount(lines, (sizes * scale) ** 2, rows.shape[1 - axis])) / scale
-    )
+    sizes = np.abs(rows.data.astype(double_dtype(rows.dtype), copy=False))
+    lines, n_lines = rows.tocoo().coords[1 - axis], rows.shape[1 - axis]
+    peaks = np.ones(n_lines)
+    if sizes.max(initial=0) > 1e140 or sizes.min(initial=1, where=sizes > 0) < 1e-140:
+        peaks[:] = np.finfo(np.float64).tiny
+        np.maximum.at(peaks, lines, sizes)
+        sizes /= peaks[lines]
+    return peaks * np.sqrt(np.bincount(lines, sizes**2, n_lines))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..checks import as_generator, check_int, check_option, check_real, warn
 from ..dense import column_norms, gaussian, norm, unit_scale
-from ..dtypes import Array, Matrix, Seed, real_dtype
+from ..dtypes import Array, Matrix, Seed, double_dtype, epsilon
 from ..operators import Operator, as_operator
 from ..operators.base import stack_rows
 from ..persistence import public
@@ -18,6 +18,8 @@ _NORM_PROBES = 16
 _FIRST_SAMPLES = 256
 _ROUGHEST_TRIAL = 0.25
 _TRIAL_ERROR = 0.1
+_PIECE_ENTRIES = 2**22
+_EPSILON = epsilon(np.float64)
 
 
 @public("sklearn_rla.linalg")
@@ -32,7 +34,9 @@ class SampledMatrixResult:
     standard_error : float
         The root mean square of its error, in the Frobenius norm.
     error : float
-        ``standard_error`` relative to the Frobenius norm of the true matrix.
+        ``standard_error`` relative to the Frobenius norm of the true matrix. A
+        sampled product estimates that norm too, so above 0.25 this is rough, and it
+        stops at 10.
     converged : bool
         False if ``rtol`` was missed.
     n_samples : int
@@ -132,7 +136,8 @@ def sampled_matmul(
     rng = as_generator(random_state)
     n_free = (not left.has_entries) + (not right.has_entries)
 
-    sizes = _column_norms(left, rng) * _row_norms(right, rng)
+    dtype = np.promote_types(left.dtype, right.dtype)
+    sizes = _term_sizes(left, right, dtype, rng)
     scale = unit_scale(float(sizes.max()))
     sizes *= scale
     weights = sizes if method == "importance" and sizes.any() else np.ones(inner)
@@ -141,7 +146,7 @@ def sampled_matmul(
 
     limit = min(n_samples or inner, inner)
     count = limit if rtol is None else min(_FIRST_SAMPLES, limit)
-    n_matvecs, real = _NORM_PROBES * n_free, real_dtype(right.dtype)
+    n_matvecs = _NORM_PROBES * n_free
     forecast: tuple[float, float] | None = None
     while True:
         if count < inner:
@@ -152,17 +157,23 @@ def sampled_matmul(
             indices = np.flatnonzero(chances)
             factors = np.ones(len(indices))
         columns, rows = _columns(left, indices), right.take_rows(indices)
-        value = columns @ (sparse.diags_array(factors, dtype=real) @ rows)
+        row_norms = line_norms(rows, 1)
+        value = _product(columns, rows, factors, row_norms, dtype)
         n_matvecs += n_free * len(indices)
         square = (norm(value.data if sparse.issparse(value) else value) * scale) ** 2
-        # The sample's own second moment cancels the noise in ``square``; that of
-        # all the terms knows of heavy ones that were not drawn. Trust the larger.
-        drawn = line_norms(columns, 0) * line_norms(rows, 1) * scale
-        moment = max(second_moment, float(drawn**2 @ (factors / chances[indices])))
-        # Draws that all agree say nothing of terms rarer than one in ``count``, so
-        # the variance is never taken as less than one opposite draw would show.
-        excess = max(moment - square, 4 * square / count)
-        variance = excess / (count - 1) if count < inner else 0.0
+        drawn = line_norms(columns, 0) * row_norms * scale
+        if count < inner:
+            # The sample's own second moment cancels the noise in ``square``; that of
+            # all the terms knows of heavy ones that were not drawn. Trust the larger.
+            moment = max(second_moment, float(drawn**2 @ (factors / chances[indices])))
+            # Draws that all agree say nothing of terms rarer than one in ``count``, so
+            # the variance is never taken as less than one opposite draw would show.
+            variance = max(moment - square, 4 * square / count) / (count - 1)
+        else:
+            # Rounding is a random walk, with steps relative to the partial sums. It
+            # counts only where cancellation has taken half of the digits.
+            variance = len(drawn) * (_EPSILON / 2 * float(drawn.sum())) ** 2
+            variance *= variance > _EPSILON * square
         error = math.sqrt(variance / max(square - variance, variance / 100 or 1.0))
         if rtol is None or count == limit:
             break
@@ -182,12 +193,61 @@ def sampled_matmul(
             count, forecast = min(math.ceil(count * ratio**2), limit), None
     converged = rtol is None or error <= rtol
     if not converged:
+        remedy = (
+            "Raise n_samples or rtol."
+            if count < inner
+            else "These are all the terms, but they cancel to near rounding; judge the "
+            "result by standard_error."
+        )
         warn(
             f"sampled_matmul did not reach rtol={rtol:g}: the relative error is about "
-            f"{error:.2g} with {count} samples. Raise n_samples or rtol."
+            f"{error:.2g} with {count} samples. {remedy}"
         )
     spread = math.sqrt(variance) / scale
     return SampledMatrixResult(value, spread, error, converged, count, n_matvecs)
+
+
+def _term_sizes(
+    left: Operator, right: Operator, dtype: np.dtype, rng: np.random.Generator
+) -> Array:
+    """Return the norms of the outer products, if ``dtype`` can hold their sum."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        first, second = _column_norms(left, rng), _row_norms(right, rng)
+        present = (first > 0) & (second > 0)
+        sizes = np.where(present, first * second, 0.0)
+        total = sizes.sum()
+    if not np.isfinite(total):
+        raise _out_of_range("overflow", dtype)
+    if total < np.finfo(dtype).tiny and present.any():
+        raise _out_of_range("underflow", dtype)
+    return sizes
+
+
+def _product(
+    columns: Matrix, rows: Matrix, factors: Array, row_norms: Array, dtype: np.dtype
+) -> Matrix:
+    """Return ``columns @ diag(factors) @ rows``, summed in double precision."""
+    # Moving each row's scale to its column keeps a large factor from overflowing.
+    shifts = np.ldexp(1.0, np.clip(np.frexp(row_norms)[1], -900, 900))
+    first, second = shifts, factors / shifts
+    with np.errstate(over="ignore", invalid="ignore"):
+        if sparse.issparse(columns) or sparse.issparse(rows):
+            scaled = columns @ sparse.diags_array(first)
+            value = scaled @ (sparse.diags_array(second) @ rows)
+        else:
+            value = np.zeros((len(columns), rows.shape[1]), double_dtype(dtype))
+            step = max(_PIECE_ENTRIES // sum(value.shape), 1024)
+            for start in range(0, len(rows), step):
+                at = slice(start, start + step)
+                value += (columns[:, at] * first[at]) @ (second[at, None] * rows[at])
+        value = value.astype(dtype, copy=False)
+    if not np.isfinite(value.data if sparse.issparse(value) else value).all():
+        raise _out_of_range("overflow", dtype)
+    return value
+
+
+def _out_of_range(fault: str, dtype: np.dtype) -> ValueError:
+    return ValueError(f"A @ B would {fault} {dtype}. Rescale A or B.")
 
 
 def _column_norms(A: Operator, rng: np.random.Generator) -> Array:
@@ -206,7 +266,7 @@ def _row_norms(A: Operator, rng: np.random.Generator) -> Array:
 
 def _columns(A: Operator, indices: Array) -> Matrix:
     """Return the chosen columns, sparse if ``A`` is."""
-    if A.density == 1:
+    if not A.has_entries:
         return A.take_columns(indices)
     return stack_rows(
         A.reduce_blocks(lambda block: [stored(block)[:, indices]], list.__add__)

@@ -104,6 +104,60 @@ def test_noise_does_not_pass_for_a_product_that_cancels():
         assert result.value.item() == pytest.approx(0.004)
 
 
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_long_single_precision_sums(form):
+    X = (1000 + normal(400_000, 2)).astype(np.float32)
+    exact = X.T.astype(float) @ X
+    result = sampled_matmul(FORMS[form](X.T), FORMS[form](X), n_samples=len(X))
+    assert sparse.issparse(result.value) == (form == "sparse")  # with no zero in it
+    np.testing.assert_allclose(dense(result.value), exact, rtol=2e-7)
+
+
+def test_cancellation_to_rounding_is_avoided_or_reported():
+    X = normal(300, 4)
+    A, B = np.hstack([X.T, X.T]), np.vstack([X, 1e-6 * normal(300, 4, seed=1) - X])
+    A, B = A.astype(np.float32), B.astype(np.float32)
+    exact = A.astype(float) @ B
+    assert norm(sampled_matmul(A, B, random_state=0).value - exact) < 1e-6 * norm(exact)
+    with pytest.warns(ConvergenceWarning, match="cancel to near rounding"):
+        result = sampled_matmul(np.hstack([X.T, X.T]), np.vstack([X, -X]), rtol=0.01)
+    assert norm(result.value) < result.standard_error < 1e-11
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+@pytest.mark.parametrize("n_samples", [20, 600])
+@pytest.mark.parametrize(("dtype", "exponent"), [("f4", 124), ("f8", 1018)])
+def test_scale_moved_between_the_factors(dtype, exponent, n_samples, form):
+    X = (1 + np.random.default_rng(0).random((600, 3))).astype(dtype)
+    shifts = np.ldexp(1.0, np.resize([exponent, 0, -exponent], 600)).astype(dtype)
+    plain, moved = (
+        sampled_matmul(
+            FORMS[form](A), FORMS[form](B), n_samples=n_samples, random_state=0
+        )
+        for A, B in [(X.T, X), (X.T / shifts, X * shifts[:, None])]
+    )
+    np.testing.assert_allclose(dense(moved.value), dense(plain.value), rtol=1e-6)
+    assert moved.error == pytest.approx(plain.error)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "size"), [("f4", 1e20), ("f4", 1e-25), ("f8", 1e160), ("f8", 1e-170)]
+)
+def test_product_out_of_range(dtype, size):
+    X = np.full((900, 3), size, dtype)
+    with pytest.raises(ValueError, match="overflow" if size > 1 else "underflow"):
+        sampled_matmul(X.T, X)
+
+
+@pytest.mark.parametrize("left", FORMS)
+@pytest.mark.parametrize("right", FORMS)
+def test_no_term_in_common(left, right):
+    A = np.tile([1.0, 0.0], (3, 200))
+    result = sampled_matmul(FORMS[left](A), FORMS[right](1 - A.T), random_state=0)
+    assert not dense(result.value).any()
+    assert (result.error, result.converged) == (0, True)
+
+
 def test_zero_matrices():
     zeros = np.zeros((900, 3))
     for result in (sampled_matmul(zeros.T, zeros), sparsify(zeros)):
