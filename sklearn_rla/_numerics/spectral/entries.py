@@ -5,9 +5,12 @@ import math
 import numpy as np
 from scipy import sparse
 
+from ..checks import check_memory
 from ..dense import column_norms, norm
 from ..dtypes import Array, Matrix, double_dtype
 from ..operators import Block, Operator
+
+_PIECE_ENTRIES = 2**22
 
 
 def stored(block: Block) -> Matrix:
@@ -18,6 +21,26 @@ def stored(block: Block) -> Matrix:
 def stored_values(block: Block) -> Array:
     rows = stored(block)
     return rows.data if sparse.issparse(rows) else rows
+
+
+def formed_columns(A: Operator, indices: Array) -> Array:
+    """Return columns of a matrix known by its products, a few at a time."""
+    shape = (A.shape[0], len(indices))
+    check_memory(
+        math.prod(shape) * A.dtype.itemsize,
+        f"A dense {shape[0]} x {shape[1]} part of a LinearOperator",
+        "Pass a stored matrix, dense or sparse.",
+    )
+    columns = np.empty(shape, A.dtype)
+    for at in pieces(len(indices), max(A.shape)):
+        columns[:, at] = A.take_columns(indices[at])
+    return columns
+
+
+def pieces(count: int, length: int) -> list[slice]:
+    """Split ``count`` vectors of this length into groups of moderate size."""
+    step = max(_PIECE_ENTRIES // length, 16)
+    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 def exact_diagonal(A: Operator) -> Array:

@@ -7,18 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from ..checks import as_generator, check_int, check_option, check_real, warn
-from ..dense import column_norms, gaussian, norm, unit_scale
+from ..dense import adjoint, column_norms, gaussian, norm, unit_scale
 from ..dtypes import Array, Matrix, Seed, double_dtype, epsilon
 from ..operators import Operator, as_operator
 from ..operators.base import stack_rows
 from ..persistence import public
-from .entries import line_norms, stored
+from .entries import formed_columns, line_norms, pieces, stored
 
 _NORM_PROBES = 16
 _FIRST_SAMPLES = 256
 _ROUGHEST_TRIAL = 0.25
 _TRIAL_ERROR = 0.1
-_PIECE_ENTRIES = 2**22
 _EPSILON = epsilon(np.float64)
 
 
@@ -90,7 +89,8 @@ def sampled_matmul(
         The left factor.
     B : array, sparse array or LinearOperator of shape (n, p)
         The right factor. A ``LinearOperator`` on either side needs its adjoint, and
-        costs a product for each distinct sample and 16 to estimate its norms.
+        costs 16 products to estimate its norms. Each sample then costs one for each
+        distinct term, or ``m`` for ``A`` and ``p`` for ``B`` if that is less.
     n_samples : int, default=None
         The most outer products to draw, with replacement.
     rtol : float, default=None
@@ -134,7 +134,8 @@ def sampled_matmul(
     if rtol is not None:
         rtol = check_real("rtol", rtol, 0, 1, ends="()")
     rng = as_generator(random_state)
-    n_free = (not left.has_entries) + (not right.has_entries)
+    sides = (left, left.shape[0]), (right, right.shape[1])
+    free_sides = [side for factor, side in sides if not factor.has_entries]
 
     dtype = np.promote_types(left.dtype, right.dtype)
     sizes = _term_sizes(left, right, dtype, rng)
@@ -146,7 +147,7 @@ def sampled_matmul(
 
     limit = min(n_samples or inner, inner)
     count = limit if rtol is None else min(_FIRST_SAMPLES, limit)
-    n_matvecs = _NORM_PROBES * n_free
+    n_matvecs = _NORM_PROBES * len(free_sides)
     forecast: tuple[float, float] | None = None
     while True:
         if count < inner:
@@ -156,10 +157,10 @@ def sampled_matmul(
         else:
             indices = np.flatnonzero(chances)
             factors = np.ones(len(indices))
-        columns, rows = _columns(left, indices), right.take_rows(indices)
+        columns, rows = _columns(left, indices), _rows(right, indices)
         row_norms = line_norms(rows, 1)
         value = _product(columns, rows, factors, row_norms, dtype)
-        n_matvecs += n_free * len(indices)
+        n_matvecs += sum(min(side, len(indices)) for side in free_sides)
         square = (norm(value.data if sparse.issparse(value) else value) * scale) ** 2
         drawn = line_norms(columns, 0) * row_norms * scale
         if count < inner:
@@ -236,9 +237,7 @@ def _product(
             value = scaled @ (sparse.diags_array(second) @ rows)
         else:
             value = np.zeros((len(columns), rows.shape[1]), double_dtype(dtype))
-            step = max(_PIECE_ENTRIES // sum(value.shape), 1024)
-            for start in range(0, len(rows), step):
-                at = slice(start, start + step)
+            for at in pieces(len(rows), min(sum(value.shape), 4096)):
                 value += (columns[:, at] * first[at]) @ (second[at, None] * rows[at])
         value = value.astype(dtype, copy=False)
     if not np.isfinite(value.data if sparse.issparse(value) else value).all():
@@ -266,8 +265,17 @@ def _row_norms(A: Operator, rng: np.random.Generator) -> Array:
 
 def _columns(A: Operator, indices: Array) -> Matrix:
     """Return the chosen columns, sparse if ``A`` is."""
-    if not A.has_entries:
-        return A.take_columns(indices)
-    return stack_rows(
-        A.reduce_blocks(lambda block: [stored(block)[:, indices]], list.__add__)
-    )
+    if A.has_entries:
+        return stack_rows(
+            A.reduce_blocks(lambda block: [stored(block)[:, indices]], list.__add__)
+        )
+    if len(indices) <= A.shape[0]:
+        return formed_columns(A, indices)
+    # There are fewer rows than chosen columns, so these take fewer products.
+    every = np.arange(A.shape[0])
+    groups = pieces(len(every), A.shape[1])
+    return np.vstack([A.take_rows(every[at])[:, indices] for at in groups])
+
+
+def _rows(A: Operator, indices: Array) -> Matrix:
+    return A.take_rows(indices) if A.has_entries else adjoint(_columns(A.H, indices))

@@ -13,7 +13,7 @@ from ..dtypes import Array, Matrix, Seed
 from ..embeddings.counter import draw_key, random_bits
 from ..operators import Block, Operator, as_operator
 from ..operators.base import stack_rows
-from .entries import frobenius_norm, stored, stored_values
+from .entries import formed_columns, frobenius_norm, stored, stored_values
 from .matmul import SampledMatrixResult
 
 # Magnitudes are binned by their leading bits: 32 bins to an octave, for the 128
@@ -79,7 +79,9 @@ def sparsify(
     key, n_matvecs = draw_key(as_generator(random_state)), 0
     if not operator.has_entries:
         n_matvecs = operator.shape[1]
-        operator = as_operator(operator.toarray(), n_jobs=n_jobs)
+        operator = as_operator(
+            formed_columns(operator, np.arange(n_matvecs)), n_jobs=n_jobs
+        )
 
     size = frobenius_norm(operator)
     scale = unit_scale(size)

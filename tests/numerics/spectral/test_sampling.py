@@ -158,6 +158,32 @@ def test_no_term_in_common(left, right):
     assert (result.error, result.converged) == (0, True)
 
 
+@pytest.mark.parametrize("n_samples", [4, 100, 50_000])
+def test_long_operators_take_few_products(n_samples):
+    X, Y = normal(50_000, 5, dtype=complex), normal(50_000, 7, seed=1, dtype=complex)
+    A, B = CountingOperator(X.T), CountingOperator(Y)
+    options = {"n_samples": n_samples, "method": "uniform", "random_state": 0}
+    result = sampled_matmul(A, B, **options)
+    assert result.n_matvecs == A.n_vectors + B.n_vectors <= 32 + 12
+    if n_samples == len(X):
+        np.testing.assert_allclose(result.value, X.T @ Y)
+    # Each term is a multiple of one outer product, whichever were drawn.
+    A, B = (CountingOperator(np.tile(M[0], (len(M), 1))) for M in (X, Y))
+    value = sampled_matmul(A.T, B, **options).value
+    np.testing.assert_allclose(value, len(X) * np.outer(X[0], Y[0]))
+
+
+def test_sparsify_forms_an_operator_in_pieces_or_refuses_at_once():
+    wide = CountingOperator(normal(2, 3000))
+    result = sparsify(wide, n_samples=6000)
+    np.testing.assert_array_equal(result.value.toarray(), normal(2, 3000))
+    assert (result.n_matvecs, wide.n_vectors, wide.n_calls) == (3000, 3000, 3)
+    huge = CountingOperator(sparse.eye_array(2_000_000))
+    with pytest.raises(MemoryError, match=r"GB.*Pass a stored matrix"):
+        sparsify(huge)
+    assert huge.n_vectors == 0
+
+
 def test_zero_matrices():
     zeros = np.zeros((900, 3))
     for result in (sampled_matmul(zeros.T, zeros), sparsify(zeros)):
