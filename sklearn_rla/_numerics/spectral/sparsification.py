@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from ..checks import as_generator, check_int, check_real, warn
 from ..dense import unit_scale
-from ..dtypes import Array, Matrix, Seed
+from ..dtypes import Array, Matrix, Seed, double_dtype
 from ..embeddings.counter import draw_key, random_bits
 from ..operators import Block, Operator, as_operator
 from ..operators.base import stack_rows
@@ -35,10 +35,11 @@ def sparsify(
     An entry above a threshold is kept as it is. A smaller one is raised to the
     threshold with probability ``abs(entry) / threshold``, and otherwise dropped.
     No unbiased sampling of as many entries has a smaller mean square error in the
-    Frobenius norm. The errors are uncorrelated noise, so in the spectral norm they
-    are smaller still, by up to a factor ``sqrt(min(m, n)) / 2``. A Hermitian matrix
-    stays Hermitian. It takes three passes. For a matrix of low rank,
-    `randomized_svd` compresses far better.
+    Frobenius norm. Entries ``(i, j)`` and ``(j, i)`` share their draw, so a Hermitian
+    matrix stays Hermitian. Otherwise the errors are uncorrelated noise, which in the
+    spectral norm is smaller still, by up to a factor ``sqrt(min(m, n)) / 2``. It
+    takes three passes. For a matrix of low rank, `randomized_svd` compresses far
+    better.
 
     Parameters
     ----------
@@ -83,14 +84,22 @@ def sparsify(
             formed_columns(operator, np.arange(n_matvecs)), n_jobs=n_jobs
         )
 
-    size = frobenius_norm(operator)
+    with np.errstate(over="ignore"):
+        size = frobenius_norm(operator)
+    if size == math.inf:
+        raise ValueError("The norm of A overflows float64. Scale A down.")
     scale = unit_scale(size)
     threshold = _threshold(operator, scale, n_samples, rtol) if size else 0.0
+    if threshold / scale > float(np.finfo(operator.dtype).max):
+        raise ValueError(
+            f"The entries that are kept would overflow {operator.dtype}. Scale A down, "
+            "or keep more of them."
+        )
     keys = random_bits(key, 0, max(operator.shape), 1)[:, 0] | np.uint64(1)
     sample = functools.partial(_sample, keys=keys, threshold=threshold, scale=scale)
     pieces, variances = zip(*operator.reduce_blocks(sample, list.__add__), strict=True)
-    value, spread = stack_rows(list(pieces)), math.sqrt(sum(variances)) / scale
-    error = spread / size if size else 0.0
+    value, deviation = stack_rows(list(pieces)), math.sqrt(sum(variances))
+    spread, error = deviation / scale, deviation / (size * scale) if size else 0.0
     converged = rtol is None or error <= rtol
     if not converged:
         warn(
@@ -101,7 +110,7 @@ def sparsify(
 
 
 def _magnitudes(values: Array, scale: float) -> Array:
-    return np.multiply(np.abs(values), scale, dtype=np.float64)
+    return np.abs(np.multiply(values, scale, dtype=double_dtype(values.dtype)))
 
 
 def _histogram(block: Block, scale: float) -> Array:
@@ -120,6 +129,7 @@ def _threshold(
     The expected number of entries and the variance are exact at the edges of the
     bins. The variance is convex in between, so its chords are on the safe side.
     """
+    rtol = rtol and min(rtol, 1e50)  # nothing is kept either way; the square is finite
     histogram = A.sum_blocks(functools.partial(_histogram, scale=scale))
     edges = ((np.arange(_BINS + 1) + _FIRST_BIN) << _SHIFT).view(np.float64).copy()
     counts, sums, squares = np.pad(histogram.cumsum(axis=1), ((0, 0), (1, 0)))
@@ -132,12 +142,14 @@ def _threshold(
         allowed = (1 - 1e-6) * rtol**2 * squares[-1]
         threshold = float(np.interp(allowed, variances, edges))
     if n_samples is not None and n_samples < counts[-1]:
-        # The number kept is sum(min(size, t)) / t.
-        clipped = sums + edges * (counts[-1] - counts)
-
+        # The number kept is sum(min(size / t, 1)). Within the bin of t, that is
+        # largest if the entries are all equal.
         def excess(exponent: float) -> float:
             level = math.exp(exponent)
-            return float(np.interp(level, edges, clipped)) / level - n_samples
+            k = int(np.searchsorted(edges[1:-1], level, side="right"))
+            inside = min(histogram[0, k], histogram[1, k] / level)
+            above = counts[-1] - counts[k + 1]
+            return float(sums[k] / level + inside + above) - n_samples
 
         if excess(low := math.log(edges[1])) > 0:
             low = brentq(excess, low, math.log(edges[-1]))

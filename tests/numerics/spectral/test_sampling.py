@@ -234,6 +234,41 @@ def test_sparsify_budgets():
         assert not sparsify(A, n_samples=90, rtol=0.1).converged
 
 
+@pytest.mark.parametrize("n_samples", [9960, 9900, 5000])
+def test_sparsify_keeps_to_its_budget_on_equal_entries(n_samples):
+    result = sparsify(np.full((100, 100), 1.015), n_samples=n_samples, random_state=0)
+    # Each entry is kept with the chance that makes it unbiased.
+    assert 10_000 * 1.015 / result.value.max() == pytest.approx(n_samples)
+
+
+def test_sparsify_at_the_end_of_the_range():
+    ones = np.ones((30, 30), np.float32)
+    for A in 1e38 * ones, 1e306 * ones.astype(float), 1e308 * ones.astype(float):
+        with pytest.raises(ValueError, match=r"overflow.*Scale A down"):
+            sparsify(A, n_samples=2)
+    A = np.diag(np.full(3, 3e38 + 3e38j, np.complex64))
+    np.testing.assert_array_equal(sparsify(A, n_samples=3).value.toarray(), A)
+    assert sparsify(ones.astype(float), rtol=1e200, random_state=0).n_samples == 0
+
+
+@pytest.mark.parametrize("form", [sparse.coo_array, sparse.csr_array, sparse.csc_array])
+def test_duplicate_and_unsorted_entries(form):
+    rng = np.random.default_rng(0)
+    indices, pointers = rng.integers(40, size=1200), np.arange(0, 1201, 30)
+    A = form(sparse.csr_array((rng.normal(size=1200), indices, pointers), (40, 40)))
+    before, full = A.data.copy(), A.toarray()
+    for run in (
+        lambda M: sparsify(M, rtol=0.3, random_state=0),
+        lambda M: sampled_matmul(M, M, n_samples=20, random_state=0),
+    ):
+        actual, expected = run(A), run(full)
+        np.testing.assert_allclose(
+            dense(actual.value), dense(expected.value), atol=1e-12
+        )
+        assert actual.error == pytest.approx(expected.error)
+    np.testing.assert_array_equal(A.data, before)
+
+
 def test_passes():
     A, B = CountingArray(normal(20, 900)), CountingArray(normal(900, 20))
     sampled_matmul(A, B, n_samples=50)

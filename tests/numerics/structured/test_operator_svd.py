@@ -246,7 +246,7 @@ def test_samples_keep_their_variance_between_the_landmarks():
     x, rng = np.linspace(0, 1, 3000)[:, None], np.random.default_rng(0)
     samples = sample_process("matern", 1e-3, 1.5, x, np.ones(3000), 64, rng)
     # Each is chi-squared over 64: any of 3,000 is outside with probability 1e-5.
-    assert 0.28 < (samples**2).mean(axis=1).min()
+    assert (samples**2).mean(axis=1).min() > 0.28
     assert (samples**2).mean(axis=1).max() < 2.5
 
 
