@@ -16,7 +16,6 @@ from .entries import formed_columns, line_norms, pieces, stored
 
 _NORM_PROBES = 16
 _FIRST_SAMPLES = 256
-_ROUGHEST_TRIAL = 0.25
 _TRIAL_ERROR = 0.1
 _EPSILON = epsilon(np.float64)
 
@@ -76,12 +75,13 @@ def sampled_matmul(
     size and the error of a fresh one, which is drawn again only in the rare case that
     it shows over twice that error.
 
-    With importance sampling, ``s`` samples leave a root
-    mean square error of at most ``norm(A) * norm(B) / sqrt(s)``, in the Frobenius
-    norm. It costs a pass over each factor for the norms, and a product with inner
-    dimension ``s``, so it pays where the inner dimension is long, the outer ones
-    are in the hundreds or more, and a few percent of error will do. Where as many
-    samples as the inner dimension would be needed, the product is exact.
+    With importance sampling, ``s`` samples leave a root mean square error of at most
+    ``norm(A) * norm(B) / sqrt(s)``, in the Frobenius norm. It costs a pass over each
+    factor for the norms, and a product with inner dimension ``s``, so it pays where
+    the inner dimension is long, the outer ones are in the hundreds or more, and a few
+    percent of error will do. Where as many samples as the inner dimension would be
+    needed, the product is exact up to rounding. Sums are in double precision, and
+    ``error`` counts their rounding only if the terms cancel to half of its digits.
 
     Parameters
     ----------
@@ -95,7 +95,8 @@ def sampled_matmul(
         The most outer products to draw, with replacement.
     rtol : float, default=None
         The relative root mean square error to reach; missing it gives a warning.
-        It is 0.05 if ``n_samples`` is not given either.
+        It is 0.05 if ``n_samples`` is not given either. A trial must know the
+        product's norm to 10%, so a value above 0.1 saves no work.
     method : {"importance", "uniform"}, default="importance"
         Importance sampling draws each outer product in proportion to its norm, which
         minimizes the error. The error estimate uses all the norms in either case,
@@ -184,7 +185,7 @@ def sampled_matmul(
             variance, error = forecast
             break
         trial = count
-        if error <= min(max(rtol, _TRIAL_ERROR), _ROUGHEST_TRIAL):
+        if error <= _TRIAL_ERROR:
             # With a standard deviation of the trial's own error estimate to spare.
             ratio = min((error + error**2 + 1 / count) / rtol, inner)
             count = min(math.ceil(count * max(ratio, 1) ** 2), limit)

@@ -97,8 +97,7 @@ def test_a_tolerance_does_not_select_samples_that_overshoot():
 def test_noise_does_not_pass_for_a_product_that_cancels():
     A, B = np.ones((1, 4000)), normal(4000, 1)
     B -= B.mean() - 1e-6
-    # Noise must reach four standard deviations, and then nearly two in a fresh
-    # sample: a false alarm in under 1 of 1,000.
+    # Noise would have to reach ten standard deviations: no false alarms.
     for seed in range(40):
         result = sampled_matmul(A, B, rtol=0.7, random_state=seed)
         assert result.value.item() == pytest.approx(0.004)
