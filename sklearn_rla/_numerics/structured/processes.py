@@ -78,7 +78,8 @@ def _variances(covariance: Any, points: Array) -> Array:
 
 def _matern(X: Array, Y: Array, length: float, nu: float) -> Array:
     # Every covariance is zero long before the cap, which keeps the quotient finite.
-    distances = np.minimum(cdist(X, Y), 1e100 * length) / length
+    with np.errstate(over="ignore"):
+        distances = np.minimum(cdist(X, Y) / length, 1e100)
     if nu == math.inf:
         return np.exp(-(distances**2) / 2)
     return matern(nu, math.sqrt(2 * nu) * distances)
