@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._numerics.checks import as_generator, check_bool, check_count_or_share
+from .._numerics.checks import as_generator, check_bool, check_count_or_share, warn
 from .._numerics.dtypes import Seed
 from .._numerics.embeddings.counter import draw_key
 from .._numerics.lowrank.leading import Settings
@@ -197,7 +197,8 @@ class RandomizedSVD(SVDTransformer):
         n_oversamples`` directions, so it loses less at each truncation. A batch of up
         to 2,048 rows is read once and joined as it is; a larger or a large sparse one
         is first reduced as in ``fit``, to which alone ``tol`` applies. The result
-        depends a little on the batches; that of :class:`SketchySVD` does not.
+        depends a little on the batches; that of :class:`SketchySVD` does not. Where the
+        spectrum is too flat for the directions carried, reading the result warns.
 
         Parameters
         ----------
@@ -249,5 +250,12 @@ class RandomizedSVD(SVDTransformer):
         parameters = self._state["parameters"]
         found = incremental.state_components(self._state["svd"], **parameters)
         remedy = "Use larger batches, a number of components, or SketchySVD."
-        warn_if_share_is_short(found, parameters["n_components"], remedy)
+        is_short = warn_if_share_is_short(found, parameters["n_components"], remedy)
+        if found.n_blurred and not is_short and self.tol is not None:
+            warn(
+                f"The last {found.n_blurred} of {len(found.values)} components are "
+                "hardly larger than what the stream had to drop, so their values may "
+                "be several percent too low. Raise n_oversamples, lower n_components, "
+                "use fit, or accept that with tol=None."
+            )
         return stream_attributes(found, self._state)

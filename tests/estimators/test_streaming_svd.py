@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.decomposition import PCA, IncrementalPCA, TruncatedSVD
+from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_rla import RandomizedSVD, SketchySVD
 from sklearn_rla._numerics.operators import Moments
@@ -177,6 +178,7 @@ def test_the_incremental_update_beats_incremental_pca(power, batch):
     assert 1 <= ours.approximation_error_ / true_error(ours, data) < 1.02
 
 
+@pytest.mark.filterwarnings("ignore:The last 1 of 5")  # this decay is nearly flat
 @pytest.mark.parametrize("form", ["tall", "wide", "sparse"])
 def test_large_batches_beat_incremental_pca_too(form):
     shape = {"tall": (6600, 100), "wide": (1560, 1030), "sparse": (1200, 2700)}[form]
@@ -218,3 +220,27 @@ def test_partial_fit_continues_a_fit(center, n_components):
     model.fit(X[:100]).partial_fit(X[100:])
     for name in ["components_", "approximation_error_", "n_samples_seen_", *ATTRIBUTES]:
         assert_allclose(getattr(model, name), getattr(exact, name), 1e-6, 1e-8)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("n_signals", [0, 3])
+def test_incremental_values_lost_in_a_flat_spectrum_warn(n_signals, center):
+    rows = normal(1200, 520)
+    rows[:, :n_signals] *= 10
+    model = RandomizedSVD(5, center=center)
+    for batch in np.array_split(rows, 12):
+        model.partial_fit(batch)
+    with pytest.warns(ConvergenceWarning, match=f"last {5 - n_signals} of 5"):
+        values = model.singular_values_
+    exact = np.linalg.svd(rows - center * rows.mean(axis=0), compute_uv=False)[:5]
+    assert_array_equal(values < 0.99 * exact, np.arange(5) >= n_signals)
+
+
+@pytest.mark.parametrize(("n_batches", "n_oversamples"), [(1, 10), (6, 70)])
+def test_a_flat_spectrum_that_lost_nothing_does_not_warn(n_batches, n_oversamples):
+    rows = normal(1800, 80)
+    model = RandomizedSVD(5, center=True, n_oversamples=n_oversamples)
+    for batch in np.array_split(rows, n_batches):
+        model.partial_fit(batch)
+    exact = np.linalg.svd(rows - rows.mean(axis=0), compute_uv=False)[:5]
+    assert_allclose(model.singular_values_, exact)

@@ -2,8 +2,9 @@
 
 The state is a dictionary that is never written to. ``values`` and ``directions``
 are the spectrum kept, of the rows minus their mean if ``is_centered``; ``dropped``
-is the Frobenius norm of all that truncation has discarded; ``moments`` and
-``stored`` are the rows' statistics and the rounding of their entries.
+is the Frobenius norm of all that truncation has discarded, and ``blur`` the value
+below which that may have cost several percent; ``moments`` and ``stored`` are the
+rows' statistics and the rounding of their entries.
 """
 
 import dataclasses
@@ -35,6 +36,8 @@ State: TypeAlias = dict[str, Any]
 _MAX_ROWS = 2048
 _MAX_ENTRIES = 2**24
 _PIECE_ROWS = 512
+#: A value is rough if the last one carried is over this share of it.
+_FLAT = 0.75
 
 
 def empty_state(n_cols: int) -> State:
@@ -43,6 +46,7 @@ def empty_state(n_cols: int) -> State:
         "values": np.zeros(0),
         "directions": np.zeros((0, n_cols)),
         "dropped": 0.0,
+        "blur": 0.0,
         "moments": vars(Moments(0, 0.0, np.zeros(n_cols), np.zeros(n_cols))),
         "is_centered": True,
         "stored": 0.0,
@@ -128,11 +132,15 @@ def update_state(
             count = min(max(_carried(rank, settings), least), len(values))
             values, directions = values[:count], directions[:count].copy()
             rest = tails[count]
+        # What was dropped before this join lowers no square by more than its own: by
+        # 2% at seven times its norm. The last truncation does no harm yet.
+        blur = min(float(values[-1]) / _FLAT, 7 * dropped) if len(values) else 0.0
         dropped = math.hypot(dropped, rest)
     return state | {
         "values": values,
         "directions": directions,
         "dropped": dropped,
+        "blur": blur,
         "moments": vars(moments),
         "stored": max(state["stored"], epsilon(A.dtype)),
     }
@@ -149,6 +157,7 @@ def state_components(
         (state["values"] * unit)[:, None] * state["directions"],
         unit,
         lambda directions: np.full(len(directions) + 1, lost),
+        blur=state["blur"] * unit,
         is_centered=state["is_centered"],
     )
     return components(found, moments, n_components, center, state["stored"])
