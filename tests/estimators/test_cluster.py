@@ -1,5 +1,6 @@
 """Fits on a real cluster of two worker processes, some of which come to harm."""
 
+import logging
 import os
 
 import numpy as np
@@ -47,6 +48,25 @@ def test_the_workers_do_the_work(client, estimator):
     model = clone(estimator).fit(chunks, da.from_array(y, 150))
     expected = output(clone(estimator).fit(X, y), X)
     assert_close(output(model, chunks).compute(), expected, 1e-4)
+
+
+def test_computations_in_quick_succession_do_not_meet(client, caplog):
+    pd, dd = pytest.importorskip("pandas"), pytest.importorskip("dask.dataframe")
+    table = pd.DataFrame(X).add_prefix("x").assign(y=y, key=np.arange(len(y)) % 40)
+    frame = dd.from_pandas(table, npartitions=20).shuffle("key").persist()
+    rows, expected = (
+        frame[list(table)[:-2]],
+        SketchPrecondLSQ(random_state=0).fit(X, y, table.key),
+    )
+    log = logging.getLogger("distributed.scheduler")
+    log.addHandler(caplog.handler)
+    try:
+        model = SketchPrecondLSQ(random_state=0).fit(rows, frame.y, frame.key)
+        model.predict(rows).compute()
+    finally:
+        log.removeHandler(caplog.handler)
+    assert "run_spec" not in caplog.text
+    assert_allclose(model.coef_, expected.coef_, rtol=1e-10)
 
 
 def test_a_nan_in_one_chunk(client):

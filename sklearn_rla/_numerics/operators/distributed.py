@@ -1,5 +1,6 @@
 """Dask collections. This module is imported only when the input is one."""
 
+import asyncio
 import functools
 import uuid
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
+from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
@@ -53,9 +55,25 @@ def with_known_rows(array: Any) -> Any:
     """Return the array with its chunk lengths known, at the cost of a pass if not."""
     if not np.isnan(array.shape[0]):
         return array
-    lengths = dask.compute(*(c.shape[0] for c in array.to_delayed().ravel()))
+    lengths = _compute(*(c.shape[0] for c in array.to_delayed().ravel()))
     chunks = (tuple(lengths), *array.chunks[1:])
     return da.Array(array.dask, array.name, chunks, meta=meta_from_array(array))
+
+
+def _compute(*results: Any) -> tuple[Any, ...]:
+    """Compute on the active scheduler, apart from the computations on either side.
+
+    A client releases finished tasks from its event loop, and the next graph can
+    overtake that message. The cluster then meets keys that it still holds, fused in
+    another way, and fails or hangs. A turn of the loop keeps the messages in order.
+    """
+    client = getattr(get_scheduler(), "__self__", None)
+    if client is None or not hasattr(client, "sync"):
+        return dask.compute(*results)
+    client.sync(asyncio.sleep, 0)
+    values = dask.compute(*results)
+    client.sync(asyncio.sleep, 0)
+    return values
 
 
 class DaskOperator(Operator):
@@ -146,7 +164,7 @@ class DaskOperator(Operator):
             ]
         graph[name] = tasks[0]
         layers = HighLevelGraph.from_collections(name, graph, dependencies=inputs)
-        result = Delayed(name, layers).compute()
+        (result,) = _compute(Delayed(name, layers))
         self._unchecked = False
         progress.update(self.shape[0])
         return result
