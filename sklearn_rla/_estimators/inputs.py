@@ -59,7 +59,7 @@ def _check_aligned(values: Any, A: Operator, name: str) -> Any:
     if is_dask(values):
         from .._numerics.operators.distributed import as_dask_array, with_known_rows
 
-        values = with_known_rows(as_dask_array(values))
+        values = with_known_rows(as_dask_array(values, name))
         as_operator(
             values[:, None] if values.ndim == 1 else values, name=name
         ).validate()

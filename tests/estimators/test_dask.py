@@ -4,10 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
+from sklearn_rla import RandomizedSVD, SketchPrecondLSQ
+from sklearn_rla._numerics.operators import as_operator
 from tests.estimators.catalog import DEFAULTS, VARIANTS, assert_close, data, output
 
 dask = pytest.importorskip("dask")
@@ -90,3 +93,80 @@ def test_a_nan_is_reported_also_by_a_lazy_result(estimator):
     lazy = output(clone(estimator).fit(X, y), _chunks(spoiled))
     with pytest.raises(ValueError, match="X contains NaN"):
         lazy.compute()
+
+
+@pytest.mark.parametrize(
+    ("change", "declared", "message"),
+    [
+        (lambda c: c[:50], "f8", r"shape \(50, 8\), but .* declares \(100, 8\)"),
+        (lambda c: c[:, :5], "f8", r"shape \(100, 5\), but .* declares \(100, 8\)"),
+        (lambda c: c[:, 0], "f8", r"shape \(100,\)"),
+        (lambda c: c + 1e9, "f4", "dtype float64, but .* declares float32"),
+        (lambda c: c * 1j, "f8", "dtype complex128, but .* declares float64"),
+        (lambda c: np.ma.masked_greater(c, 1), "f8", "X has masked entries"),
+    ],
+)
+def test_chunks_must_be_what_the_array_declares(change, declared, message):
+    rows = da.from_array(X, (100, -1)).map_blocks(change, meta=X[:0].astype(declared))
+    with pytest.raises(ValueError, match=message):
+        RandomizedSVD(random_state=0).fit(rows)
+    with pytest.raises(ValueError, match=message):
+        RandomizedSVD(random_state=0).fit(X).transform(rows).compute()
+
+
+def test_a_mask_survives_chunked_columns():
+    with pytest.raises(ValueError, match="X has masked entries"):
+        RandomizedSVD().fit(da.ma.masked_greater(_chunks(X, 3), 1))
+
+
+@pytest.mark.parametrize("columns", [3, -1])
+@pytest.mark.parametrize("kind", ["pandas", "sparse", "coo", "declared int"])
+def test_chunks_that_lose_nothing_are_accepted(kind, columns):
+    convert = {"pandas": pd.DataFrame, "coo": sparse.coo_matrix}.get(kind, np.copy)
+    if kind == "sparse":
+        convert = pytest.importorskip("sparse").COO.from_numpy
+    meta = X[:0].astype(int if kind == "declared int" else float)
+    rows = _chunks(X, columns).map_blocks(convert, meta=meta)
+    assert_allclose(as_operator(rows).scatter(), X.T @ X, rtol=1e-12)
+
+
+def test_sparse_chunks_count_as_sparse_however_they_are_cut():
+    assert as_operator(_sparse_chunks(X, 5)).density < 1
+
+
+def test_unknown_widths():
+    rows = _chunks(X, 3)[:, da.arange(8, chunks=3) % 2 == 0]
+    assert_allclose(as_operator(rows).toarray(), X[:, ::2], rtol=0)
+
+
+def test_the_columns_of_partitions_are_matched_by_name():
+    table = pd.DataFrame(X, columns=list("abcdefgh"))
+    parts = [table[:100], table[100:].iloc[:, ::-1]]
+    frame = dd.from_map(lambda i: parts[i], [0, 1], meta=table[:0])
+    assert_allclose(as_operator(frame).toarray(), X, rtol=0)
+
+
+def test_frames_of_mixed_and_nullable_columns():
+    table = pd.DataFrame({"a": X[:, 0], "b": X[:, 1] > 0, "c": np.arange(len(X))})
+    table = table.astype({"a": "Float64", "b": "boolean", "c": "Int16"})
+    frame = dd.from_pandas(table, npartitions=3)
+    assert_allclose(as_operator(frame).toarray(), table.to_numpy(float), rtol=0)
+    with pytest.raises(ValueError, match="X contains NaN"):
+        RandomizedSVD().fit(frame.assign(c=frame.c.where(frame.c != 200)))
+    with pytest.raises(TypeError, match="in X, but 'd' has dtype"):
+        RandomizedSVD().fit(frame.assign(d="text"))
+    with pytest.raises(ValueError, match=r"2-dimensional, got shape \(nan,\)"):
+        RandomizedSVD().fit(frame.a)
+    with pytest.raises(ValueError, match="X is empty"):
+        RandomizedSVD().fit(frame[[]])
+
+
+def test_a_join_orders_the_rows_of_X_and_y_alike(tmp_path):
+    pytest.importorskip("pyarrow")
+    table = pd.DataFrame(X).add_prefix("x").assign(y=y, key=np.arange(len(y)) % 7)
+    table.to_parquet(tmp_path / "table", row_group_size=30)
+    stored = dd.read_parquet(tmp_path / "table", split_row_groups=True)
+    keys = dd.from_pandas(pd.DataFrame({"key": range(7)}), npartitions=1)
+    joined = keys.merge(stored, on="key")
+    model = SketchPrecondLSQ(random_state=0).fit(joined[list(table)[:-2]], joined.y)
+    assert_allclose(model.coef_, clone(model).fit(X, y).coef_, rtol=1e-10)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
+from sklearn_rla.linalg import randomized_svd
 from tests.estimators.catalog import DEFAULTS, VARIANTS, assert_close, data, output
 from tests.matrices import normal
 
@@ -79,3 +80,9 @@ def test_memory_does_not_grow_with_the_file(estimator, tmp_path_factory):
         tracemalloc.stop()
     # The output takes up to 16 bytes a row; the rows themselves have 64.
     assert peaks[1] - peaks[0] < 4 * len(rows) * 32
+
+
+def test_a_mask_over_a_memory_map_is_not_ignored(tmp_path):
+    masked = np.ma.array(memory_map(X, tmp_path), mask=X > 8)
+    with pytest.raises(ValueError, match="masked entries"):
+        randomized_svd(masked, 2)

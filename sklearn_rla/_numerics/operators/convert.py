@@ -53,17 +53,17 @@ def as_operator(A: Any, *, n_jobs: int | None = None, name: str = "A") -> Operat
     count_threads(n_jobs)
     kind: Any
     if is_dask(A):
-        from .distributed import DaskOperator
+        from .distributed import DaskOperator, as_dask_array
 
-        kind = DaskOperator
+        kind, A = DaskOperator, as_dask_array(A, name)
     elif isinstance(A, LinearOperator):
         kind = MatrixFreeOperator
     elif sparse.issparse(A):
         kind = SparseOperator
+    elif np.ma.isMaskedArray(A) and np.ma.is_masked(A):
+        raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
     elif is_on_disk(A):
         kind = DiskOperator
-    elif np.ma.is_masked(A):
-        raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
     else:
         kind, A = DenseOperator, as_array(A)
     if len(A.shape) != 2:

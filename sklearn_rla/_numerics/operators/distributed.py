@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import threading
 import uuid
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -25,30 +26,98 @@ from .local import DenseOperator, SparseOperator
 T = TypeVar("T")
 
 _FAN_IN = 8
+_config_lock = threading.Lock()  # Dask's configuration is shared by all threads
 
 
-def as_dask_array(collection: Any) -> Any:
+def as_dask_array(collection: Any, name: str) -> Any:
     """Return a Dask array, DataFrame or Series as an array chunked by rows alone."""
     if not isinstance(collection, da.Array):
-        dtypes = collection.dtypes if collection.ndim == 2 else [collection.dtype]
-        plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
-        if not all(isinstance(d, np.dtype) and d.kind in "biuf" for d in plain):
-            raise TypeError(f"Expected numeric columns, got dtypes {list(dtypes)}.")
-        # Missing values of nullable columns become NaN, and are reported as such.
-        dtype = working_dtype(np.result_type(*plain))
-        return collection.astype(dtype).to_dask_array()
-    if collection.ndim == 2 and np.isnan(collection.shape[1]):
-        collection = collection.copy().compute_chunk_sizes()
-    if collection.ndim == 2 and collection.numblocks[1] > 1:
-        return da.blockwise(
-            _join_columns,
-            "ik",
-            collection,
-            "ij",
-            new_axes={"k": collection.shape[1]},
-            meta=np.empty((0, 0), collection.dtype),
+        return _frame_as_array(collection, name)
+    if collection.ndim != 2:
+        return collection
+    if np.isnan(collection.shape[1]):
+        widths = _compute(*(c.shape[1] for c in collection.to_delayed()[0]))
+        collection = _with_chunks(collection, (collection.chunks[0], widths))
+    if collection.numblocks[1] == 1:
+        return collection
+    kind = sparse.csr_array if _is_sparse(collection) else np.empty
+    return da.blockwise(
+        functools.partial(_join_columns, name=name),
+        "ik",
+        collection,
+        "ij",
+        new_axes={"k": collection.shape[1]},
+        meta=kind((0, 0), dtype=collection.dtype),
+    )
+
+
+def _frame_as_array(frame: Any, name: str) -> Any:
+    columns = frame.columns if frame.ndim == 2 else None
+    dtypes = frame.dtypes.items() if frame.ndim == 2 else [(frame.name, frame.dtype)]
+    plain = []
+    for column, dtype in dtypes:
+        plain.append(getattr(dtype, "numpy_dtype", dtype))
+        if not (isinstance(plain[-1], np.dtype) and plain[-1].kind in "biuf"):
+            raise TypeError(
+                f"Expected numeric columns in {name}, but {column!r} has dtype {dtype}."
+            )
+    dtype = working_dtype(np.result_type(bool, *plain))
+    meta = np.empty((0,) if columns is None else (0, len(columns)), dtype)
+    # Dask would merge partitions by how many columns are read. X and y would then
+    # be partitioned differently, and a sort or join would order their rows apart.
+    with _config_lock, dask.config.set({"optimization.tune.active": False}):
+        convert = functools.partial(_partition_values, columns, dtype)
+        return frame.map_partitions(convert, meta=meta)
+
+
+def _partition_values(columns: Any, dtype: np.dtype, partition: Any) -> Array:
+    if columns is not None and not partition.columns.equals(columns):
+        partition = partition[columns]  # files may order their columns differently
+    # Missing values of nullable columns become NaN, and are reported as such.
+    return partition.astype(dtype).to_numpy()
+
+
+def _is_sparse(array: Any) -> bool:
+    meta = meta_from_array(array)
+    return sparse.issparse(meta) or hasattr(meta, "to_scipy_sparse")
+
+
+def _with_chunks(array: Any, chunks: tuple) -> Any:
+    return da.Array(array.dask, array.name, chunks, meta=meta_from_array(array))
+
+
+def _unwrapped(chunk: Any, name: str) -> Matrix:
+    """Return a chunk as a dense or SciPy-sparse array."""
+    if np.ma.isMaskedArray(chunk) and np.ma.is_masked(chunk):
+        raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
+    if hasattr(chunk, "to_scipy_sparse"):  # the ``sparse`` package
+        return chunk.to_scipy_sparse() if chunk.ndim == 2 else chunk.todense()
+    return chunk if sparse.issparse(chunk) else np.asarray(chunk)
+
+
+def _checked_chunk(chunk: Any, shape: tuple, dtype: np.dtype, name: str) -> Matrix:
+    """Return a chunk that is what its array declares; Dask never compares them."""
+    chunk = _unwrapped(chunk, name)
+    if chunk.ndim != len(shape) or not all(
+        size == found or np.isnan(size)
+        for size, found in zip(shape, chunk.shape, strict=True)
+    ):
+        raise ValueError(
+            f"A chunk of {name} has shape {chunk.shape}, but the Dask array declares "
+            f"{shape}. Give the true chunks to the call that made it, such as "
+            "map_blocks."
         )
-    return collection
+    if chunk.dtype == dtype or not chunk.shape[0]:
+        return chunk
+    working = working_dtype(dtype)
+    if not any(
+        np.can_cast(d, working) for d in (chunk.dtype, working_dtype(chunk.dtype))
+    ):
+        raise ValueError(
+            f"A chunk of {name} has dtype {chunk.dtype}, but the Dask array declares "
+            f"{dtype}. Give the true dtype or meta to the call that made it."
+        )
+    return chunk
 
 
 def with_known_rows(array: Any) -> Any:
@@ -56,8 +125,7 @@ def with_known_rows(array: Any) -> Any:
     if not np.isnan(array.shape[0]):
         return array
     lengths = _compute(*(c.shape[0] for c in array.to_delayed().ravel()))
-    chunks = (tuple(lengths), *array.chunks[1:])
-    return da.Array(array.dask, array.name, chunks, meta=meta_from_array(array))
+    return _with_chunks(array, (lengths, *array.chunks[1:]))
 
 
 def _compute(*results: Any) -> tuple[Any, ...]:
@@ -85,17 +153,15 @@ class DaskOperator(Operator):
 
     in_memory = False
 
-    def __init__(self, collection: Any, n_jobs: int | None, name: str) -> None:
+    def __init__(self, array: Any, n_jobs: int | None, name: str) -> None:
         # Shared with copies in other precisions, so that rows are counted once.
-        self._source = {"array": as_dask_array(collection)}
+        self._source = {"array": array}
         self._name = name
         self._unchecked = True
-        self.dtype = working_dtype(self._source["array"].dtype)
+        self.dtype = working_dtype(array.dtype)
         self.n_jobs = n_jobs
-        if sparse.issparse(meta_from_array(self._source["array"])):
-            self.density = (
-                0.01  # nominal: it steers speed alone, and is not worth a pass
-            )
+        if _is_sparse(array):
+            self.density = 0.01  # nominal: choosing a method is not worth a pass
 
     @property
     def _array(self) -> Any:
@@ -131,12 +197,13 @@ class DaskOperator(Operator):
         arrays = [array, *(_chunked_like(a, lengths) for a in aligned)]
         # One node holds the function and what it captured, so it is sent once.
         key = f"pass-{uuid.uuid4().hex}"
-        visitor = _Visitor(visit, self.dtype, self._name, self._unchecked)
+        visitor = _Visitor(visit, array, self.dtype, self._name, self._unchecked)
         tasks = [
             (
                 _Visitor.visit,
                 key,
                 starts[i],
+                lengths[i],
                 *(a if a is None else (a.name, i, *[0] * (a.ndim - 1)) for a in arrays),
             )
             for i in range(len(lengths))
@@ -200,18 +267,27 @@ class _Visitor:
     """What a worker needs to treat its chunk as a local operator."""
 
     def __init__(
-        self, func: Callable[..., Any], dtype: np.dtype, name: str, unchecked: bool
+        self,
+        func: Callable[..., Any],
+        array: Any,
+        dtype: np.dtype,
+        name: str,
+        unchecked: bool,
     ) -> None:
         self._func, self._dtype = func, dtype
-        self._name = name if unchecked else None
+        self._n_cols, self._declared = array.shape[1], array.dtype
+        self._name, self._check_as = name, name if unchecked else None
 
-    def visit(self, start: int, chunk: Matrix, *pieces: Any) -> Any:
+    def visit(self, start: int, length: float, chunk: Matrix, *pieces: Any) -> Any:
+        chunk = _checked_chunk(
+            chunk, (length, self._n_cols), self._declared, self._name
+        )
         if chunk.shape[0] == 0:
             return self._func(None, start, *pieces)
         kind = SparseOperator if sparse.issparse(chunk) else DenseOperator
         with as_worker():
             return self._func(
-                kind(chunk, 1, self._name).astype(self._dtype), start, *pieces
+                kind(chunk, 1, self._check_as).astype(self._dtype), start, *pieces
             )
 
 
@@ -250,7 +326,8 @@ def _join(combine: Callable[[T, T], T], *results: T) -> T:
         return functools.reduce(combine, results)
 
 
-def _join_columns(chunks: list[Matrix]) -> Matrix:
+def _join_columns(chunks: list[Matrix], name: str) -> Matrix:
+    chunks = [_unwrapped(chunk, name) for chunk in chunks]
     if any(sparse.issparse(chunk) for chunk in chunks):
         return sparse.hstack(chunks, format="csr")
     return np.hstack(chunks)
