@@ -7,17 +7,22 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from .._numerics.dtypes import working_dtype
 from .._numerics.operators import Operator, as_operator, is_dask, is_on_disk
 from .._numerics.operators.block import check_finite
 from .base import Estimator
+
+
+def _check_unmasked(values: Any, name: str) -> None:
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
 
 
 def as_input(X: Any, n_jobs: int | None, *, width: int | None = None) -> Operator:
     """Return real 2-D data as an operator; its first pass reports NaN and infinity."""
     is_plain = type(X) is np.ndarray and X.dtype.kind in "biuf"
     is_lazy = is_dask(X) or is_on_disk(X)
-    if np.ma.isMaskedArray(X) and np.ma.is_masked(X):
-        raise ValueError("Input X has masked entries. Remove or impute them.")
+    _check_unmasked(X, "X")
     if not is_lazy and not (is_plain and X.ndim == 2 and X.size):
         X = check_array(X, accept_sparse=True, ensure_all_finite=False, input_name="X")
         if X.dtype == object:  # a list that holds None, for one
@@ -54,21 +59,41 @@ def check_input(estimator: Estimator, X: Any, *, reset: bool) -> Operator:
     return A
 
 
-def _check_aligned(values: Any, A: Operator, name: str) -> Any:
-    """Return finite numbers with one row for each of ``A``; lazy input stays lazy."""
-    if is_dask(values):
-        from .._numerics.operators.distributed import as_dask_array, with_known_rows
+def _check_order(is_shuffled: bool, name: str) -> None:
+    if is_shuffled:
+        raise ValueError(
+            f"The rows of X and {name} cannot be paired: Dask shuffles them (as in "
+            "merge, set_index, sort_values or groupby), in another order each time. "
+            "Call persist() on the whole DataFrame, or write it to a file, before "
+            f"selecting X and {name}."
+        )
 
-        values = with_known_rows(as_dask_array(values, name))
-        as_operator(
-            values[:, None] if values.ndim == 1 else values, name=name
-        ).validate()
-        if A.in_memory:
-            values = values.compute()
-    else:
+
+def _check_aligned(values: Any, A: Operator, name: str) -> tuple[Any, Any]:
+    """Return finite numbers with one row for each of ``A``, lazy if both are.
+
+    With them comes an array in memory that has the same least and greatest entry.
+    """
+    extremes = None
+    if is_dask(values):
+        from .._numerics.operators import distributed
+
+        values = distributed.as_dask_array(values, name)
+        _check_order(distributed.is_shuffled(values), name)
+        if values.ndim not in (1, 2):
+            raise ValueError(f"{name} must be 1-D or 2-D, got shape {values.shape}.")
+        if working_dtype(values.dtype).kind == "c":
+            raise ValueError(f"Complex data not supported in {name}.")
+        if A.is_distributed and 0 not in values.shape:
+            values, low, high = distributed.scan(values, name)
+            extremes = np.array([low, high])
+        else:  # a local pass would compute a whole chunk again for each of its blocks
+            values = distributed.load(values)
+    if extremes is None:
         if sparse.issparse(values):
             raise TypeError(f"{name} must be dense; convert it with .toarray().")
-        values = check_array(
+        _check_unmasked(values, name)
+        values = extremes = check_array(
             values,
             ensure_2d=False,
             dtype=[np.float64, np.float32],
@@ -81,7 +106,7 @@ def _check_aligned(values: Any, A: Operator, name: str) -> Any:
             "Found input variables with inconsistent numbers of samples: "
             f"X has {A.shape[0]} rows, but {name} has {values.shape[0]}."
         )
-    return values
+    return values, extremes
 
 
 def check_targets(estimator: Estimator, y: Any, A: Operator) -> Any:
@@ -91,7 +116,8 @@ def check_targets(estimator: Estimator, y: Any, A: Operator) -> Any:
             f"{type(estimator).__name__} requires y to be passed, "
             "but the target y is None."
         )
-    return _check_aligned(y, A, "y")
+    _check_order(A.is_shuffled, "y")
+    return _check_aligned(y, A, "y")[0]
 
 
 def check_weights(sample_weight: Any, A: Operator, *, allow_zero: bool = False) -> Any:
@@ -103,11 +129,13 @@ def check_weights(sample_weight: Any, A: Operator, *, allow_zero: bool = False) 
         return None
     if isinstance(sample_weight, Real):
         sample_weight = np.broadcast_to(float(sample_weight), A.shape[:1])
-    weights = _check_aligned(sample_weight, A, "sample_weight").astype(np.float64)
+    else:
+        _check_order(A.is_shuffled, "sample_weight")
+    weights, extremes = _check_aligned(sample_weight, A, "sample_weight")
     if weights.ndim != 1:
         raise ValueError(f"sample_weight must be 1-D, got shape {weights.shape}.")
-    if (weights < 0).any():
+    if (extremes < 0).any():
         raise ValueError("Negative values are not allowed in sample_weight.")
-    if not allow_zero and not weights.any():
+    if not allow_zero and not extremes.any():
         raise ValueError("sample_weight must contain at least one non-zero weight.")
-    return weights
+    return weights.astype(np.float64)

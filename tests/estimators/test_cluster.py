@@ -69,6 +69,16 @@ def test_computations_in_quick_succession_do_not_meet(client, caplog):
     assert_allclose(model.coef_, expected.coef_, rtol=1e-10)
 
 
+def test_a_shuffle_between_workers_is_not_paired_with_targets(client):
+    pd, dd = pytest.importorskip("pandas"), pytest.importorskip("dask.dataframe")
+    table = pd.DataFrame({"x": X[:, 0], "y": y, "key": np.arange(len(y))})
+    frame = dd.from_pandas(table, npartitions=4)
+    joined = frame[["x", "key"]].merge(frame[["y", "key"]], on="key", broadcast=False)
+    for shuffled in (frame.shuffle("key"), joined):
+        with pytest.raises(ValueError, match="cannot be paired"):
+            SketchPrecondLSQ().fit(shuffled[["x"]], shuffled.y)
+
+
 def test_a_nan_in_one_chunk(client):
     spoiled = X.copy()
     spoiled[250, 0] = np.nan

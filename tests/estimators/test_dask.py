@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from sklearn_rla import RandomizedSVD, SketchPrecondLSQ
@@ -170,3 +171,75 @@ def test_a_join_orders_the_rows_of_X_and_y_alike(tmp_path):
     joined = keys.merge(stored, on="key")
     model = SketchPrecondLSQ(random_state=0).fit(joined[list(table)[:-2]], joined.y)
     assert_allclose(model.coef_, clone(model).fit(X, y).coef_, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "shuffle",
+    [
+        lambda frame: frame.set_index("key", shuffle_method="disk"),
+        lambda frame: frame.sort_values("key", shuffle_method="disk"),
+        lambda frame: frame.merge(
+            dd.from_pandas(pd.DataFrame({"key": range(7)}), npartitions=3),
+            on="key",
+            broadcast=False,
+            shuffle_method="disk",
+        ),
+    ],
+    ids=["set_index", "sort_values", "merge"],
+)
+def test_shuffled_rows_are_paired_only_once_persisted(shuffle):
+    table = pd.DataFrame(X).add_prefix("x").assign(y=y, key=np.arange(len(y)) % 7)
+    frame, names = shuffle(dd.from_pandas(table, npartitions=4)), list(table)[:-2]
+    model, svd = SketchPrecondLSQ(random_state=0), RandomizedSVD(random_state=0)
+    for rows, targets in [(frame[names], frame.y), (frame[names], y), (X, frame.y)]:
+        for estimator in (model, make_pipeline(svd, model)):
+            with pytest.raises(ValueError, match="X and y cannot be paired"):
+                estimator.fit(rows, targets)
+    with pytest.raises(ValueError, match="X and sample_weight cannot be paired"):
+        svd.fit(frame[names], sample_weight=y**2)
+    expected = clone(svd).fit(X, sample_weight=2).components_
+    assert_close(svd.fit(frame[names], sample_weight=2).components_, expected, 1e-10)
+    kept = frame.persist()
+    expected = clone(model).fit(X, y).coef_
+    assert_allclose(model.fit(kept[names], kept.y).coef_, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("form", [np.asarray, _chunks])
+@pytest.mark.parametrize(
+    ("targets", "weights", "message"),
+    [
+        (_unknown_lengths(y[1:]), None, "X has 300 rows, but y has 299"),
+        (_chunks(y * 1j), None, "Complex data"),
+        (_chunks(np.where(y > 1, np.nan, y)), None, "y contains NaN"),
+        (np.ma.masked_greater(y, 1), None, "y has masked entries"),
+        (da.ma.masked_greater(_chunks(y), 1), None, "y has masked entries"),
+        (_sparse_chunks(X), None, "y must be dense"),
+        (da.ones((300, 2, 2)), None, "y must be 1-D or 2-D"),
+        (y, da.ones(()), "sample_weight must be 1-D"),
+        (y, _chunks(np.arange(300.0)[::-1] - 1), "Negative"),
+        (y, da.zeros(300, chunks=((100, 0, 200),)), "one non-zero weight"),
+    ],
+)
+def test_bad_targets_and_weights(form, targets, weights, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        SketchPrecondLSQ().fit(form(X), targets, sample_weight=weights)
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_targets_and_weights_are_checked_in_one_pass_each(on_disk, tmp_path):
+    rows, targets = data(20_000)
+    np.save(tmp_path / "rows.npy", rows)
+    reads = []
+
+    def counted(values, name):
+        read = dask.delayed(lambda: reads.append(name) or values)()
+        return da.from_delayed(read, (np.nan, *values.shape[1:]), dtype=values.dtype)
+
+    stored = np.load(tmp_path / "rows.npy", mmap_mode="r")
+    SketchPrecondLSQ(random_state=0).fit(
+        stored if on_disk else counted(rows, "X"),
+        counted(targets, "y"),
+        counted(targets**2, "weights"),
+    )
+    # X is read once to be counted, and y and the weights once to be checked.
+    assert reads.count("y") == reads.count("weights") == max(reads.count("X"), 1)

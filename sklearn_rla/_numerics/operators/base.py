@@ -41,6 +41,8 @@ class Operator(ABC):
     in_memory : bool
         False where a pass is dear (disk, cluster). Algorithms then prefer wide
         blocks and few passes, and keep nothing with one entry per row.
+    is_distributed : bool
+        True for Dask input, whose passes take lazy ``aligned`` arrays as they are.
     has_entries : bool
         False for a matrix known by its products alone, whose entries, norms and
         moments cost a product for each column.
@@ -51,6 +53,7 @@ class Operator(ABC):
     n_jobs: int | None = None
     density: float = 1.0
     in_memory: bool = True
+    is_distributed: bool = False
     has_entries: bool = True
 
     @property
@@ -62,6 +65,11 @@ class Operator(ABC):
     def is_resident(self) -> bool:
         """Whether the entries are in some machine's memory, so reading costs little."""
         return self.in_memory
+
+    @property
+    def is_shuffled(self) -> bool:
+        """Whether the order of the rows may change from one pass to the next."""
+        return False
 
     @abstractmethod
     def reduce_blocks(

@@ -20,12 +20,14 @@ from ..dtypes import Array, Matrix, working_dtype
 from ..progress import SILENT, Progress
 from ..threads import as_worker
 from .base import Operator
-from .block import Block
+from .block import Block, check_finite
 from .local import DenseOperator, SparseOperator
 
 T = TypeVar("T")
 
 _FAN_IN = 8
+#: Inner tasks of the shuffles that emit rows as they arrive: on disk, and peer to peer.
+_SHUFFLE_STEPS = ("zpartd-", "shuffle-transfer-", "hash-join-transfer-")
 _config_lock = threading.Lock()  # Dask's configuration is shared by all threads
 
 
@@ -120,12 +122,58 @@ def _checked_chunk(chunk: Any, shape: tuple, dtype: np.dtype, name: str) -> Matr
     return chunk
 
 
-def with_known_rows(array: Any) -> Any:
+def _with_known_rows(array: Any) -> Any:
     """Return the array with its chunk lengths known, at the cost of a pass if not."""
     if not np.isnan(array.shape[0]):
         return array
     lengths = _compute(*(c.shape[0] for c in array.to_delayed().ravel()))
     return _with_chunks(array, (lengths, *array.chunks[1:]))
+
+
+def scan(array: Any, name: str) -> tuple[Any, float, float]:
+    """Count and check dense real values, in one pass.
+
+    Return them as floats with known chunk lengths, and their least and greatest.
+    """
+    found = _compute(
+        *(
+            dask.delayed(_scan_chunk)(
+                chunk, (rows, *array.shape[1:]), array.dtype, name
+            )
+            for chunk, rows in zip(
+                array.to_delayed().ravel(), array.chunks[0], strict=True
+            )
+        )
+    )
+    lengths, lows, highs = zip(*found, strict=True)
+    array = _with_chunks(array, (lengths, *array.chunks[1:]))
+    return array.astype(working_dtype(array.dtype)), min(lows), max(highs)
+
+
+def _scan_chunk(
+    chunk: Any, shape: tuple, dtype: np.dtype, name: str
+) -> tuple[int, float, float]:
+    chunk = _checked_chunk(chunk, shape, dtype, name)
+    if sparse.issparse(chunk):
+        raise TypeError(f"{name} must be dense; convert its chunks with .toarray().")
+    if not chunk.size:
+        return len(chunk), np.inf, -np.inf
+    check_finite(chunk, name)
+    return len(chunk), float(chunk.min()), float(chunk.max())
+
+
+def load(array: Any) -> Any:
+    """Return a Dask array in memory."""
+    return _compute(array)[0]
+
+
+def is_shuffled(array: Any) -> bool:
+    """Tell whether the rows may come in another order each time they are computed."""
+    layers = (layer for layer in array.dask.layers.values() if layer.is_materialized())
+    names = {
+        key[0] if isinstance(key, tuple) else key for layer in layers for key in layer
+    }
+    return any(step in str(name) for name in names for step in _SHUFFLE_STEPS)
 
 
 def _compute(*results: Any) -> tuple[Any, ...]:
@@ -152,6 +200,7 @@ class DaskOperator(Operator):
     """
 
     in_memory = False
+    is_distributed = True
 
     def __init__(self, array: Any, n_jobs: int | None, name: str) -> None:
         # Shared with copies in other precisions, so that rows are counted once.
@@ -166,7 +215,7 @@ class DaskOperator(Operator):
     @property
     def _array(self) -> Any:
         """The array with known chunk lengths."""
-        self._source["array"] = array = with_known_rows(self._source["array"])
+        self._source["array"] = array = _with_known_rows(self._source["array"])
         if array.shape[0] == 0:
             raise ValueError(f"Input {self._name} has no rows; at least 1 is required.")
         return array
@@ -187,6 +236,10 @@ class DaskOperator(Operator):
             layer.is_materialized() and not any(map(dask.istask, layer.values()))
             for layer in layers
         )
+
+    @property
+    def is_shuffled(self) -> bool:
+        return is_shuffled(self._source["array"])
 
     def _chunk_tasks(
         self, array: Any, visit: Callable[..., Any], aligned: tuple[Any, ...]

@@ -26,6 +26,7 @@ class Wrapped(Operator):
         self._base, self._change, self._aligned = base, change, aligned
         self.dtype, self.n_jobs, self.density = base.dtype, base.n_jobs, base.density
         self.in_memory, self.has_entries = base.in_memory, base.has_entries
+        self.is_distributed = base.is_distributed
 
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
@@ -38,6 +39,10 @@ class Wrapped(Operator):
     @property
     def is_resident(self) -> bool:
         return self._base.is_resident
+
+    @property
+    def is_shuffled(self) -> bool:
+        return self._base.is_shuffled
 
     def _compose(self, func: Callable[..., T]) -> Callable[..., T]:
         change, n_own = self._change, len(self._aligned)
