@@ -76,19 +76,19 @@ def _check_aligned(values: Any, A: Operator, name: str) -> tuple[Any, Any]:
     """
     extremes = None
     if is_dask(values):
-        from .._numerics.operators import distributed
+        from .._numerics.operators import chunks
 
-        values = distributed.as_dask_array(values, name)
-        _check_order(distributed.is_shuffled(values), name)
+        values = chunks.as_dask_array(values, name)
+        _check_order(chunks.is_shuffled(values), name)
         if values.ndim not in (1, 2):
             raise ValueError(f"{name} must be 1-D or 2-D, got shape {values.shape}.")
         if working_dtype(values.dtype).kind == "c":
             raise ValueError(f"Complex data not supported in {name}.")
         if A.is_distributed and 0 not in values.shape:
-            values, low, high = distributed.scan(values, name)
+            values, low, high = chunks.scan(values, name)
             extremes = np.array([low, high])
         else:  # a local pass would compute a whole chunk again for each of its blocks
-            values = distributed.load(values)
+            values = chunks.load(values)
     if extremes is None:
         if sparse.issparse(values):
             raise TypeError(f"{name} must be dense; convert it with .toarray().")

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from .._numerics.checks import check_bool, check_int, check_option, check_real, warn
 from .._numerics.dtypes import Array, Matrix, Seed
@@ -18,10 +17,11 @@ from .._numerics.persistence import public
 from .base import afresh, atomic
 from .inputs import check_input, check_targets, check_weights
 from .nystrom_base import LANDMARK_ATTRIBUTES, N_LANDMARKS, LandmarkEstimator
+from .regressor import Regressor
 
 
 @public("sklearn_rla")
-class NystromKernelRidge(MultiOutputMixin, RegressorMixin, LandmarkEstimator):
+class NystromKernelRidge(Regressor, LandmarkEstimator):
     """Kernel ridge regression without the kernel matrix.
 
     A replacement for :class:`~sklearn.kernel_ridge.KernelRidge`, which is the case

@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from .._numerics.checks import as_generator, check_bool, check_real
 from .._numerics.dtypes import Array, Matrix, Seed, epsilon
@@ -13,13 +12,14 @@ from .._numerics.lstsq.problem import Data
 from .._numerics.lstsq.solve import Options, solve
 from .._numerics.lstsq.summary import Summary
 from .._numerics.persistence import public
-from .base import Estimator, afresh, atomic
+from .base import afresh, atomic
 from .continuation import check_mergeable, copy_input_attributes
 from .inputs import check_input, check_targets, check_weights
+from .regressor import Regressor
 
 
 @public("sklearn_rla")
-class SketchPrecondLSQ(MultiOutputMixin, RegressorMixin, Estimator):
+class SketchPrecondLSQ(Regressor):
     """Linear least squares and ridge regression, as accurate as QR and far faster.
 
     Minimizes ``sum(w * (y - X @ coef - intercept) ** 2) + alpha * sum(coef ** 2)``,

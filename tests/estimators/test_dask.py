@@ -7,10 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from sklearn_rla import RandomizedSVD, SketchPrecondLSQ
+from sklearn_rla import NystromKernelRidge, RandomizedSVD, SketchPrecondLSQ
 from sklearn_rla._numerics.operators import as_operator
 from tests.estimators.catalog import DEFAULTS, VARIANTS, assert_close, data, output
 
@@ -243,3 +245,37 @@ def test_targets_and_weights_are_checked_in_one_pass_each(on_disk, tmp_path):
     )
     # X is read once to be counted, and y and the weights once to be checked.
     assert reads.count("y") == reads.count("weights") == max(reads.count("X"), 1)
+
+
+@pytest.mark.parametrize("kind", [SketchPrecondLSQ, NystromKernelRidge])
+@pytest.mark.parametrize("form", COLLECTIONS)
+@pytest.mark.parametrize("offset", [0, 1.7e9])
+def test_score_is_r2(kind, form, offset):
+    lazy, targets, weights = COLLECTIONS[form], y + offset, np.arange(300) % 3
+    local = pd.DataFrame(X, columns=list("abcdefgh")) if form == "frame" else X
+    model = kind(random_state=0).fit(local[:20], targets[:20])
+    predictions = model.predict(local)
+    expected = r2_score(targets, predictions)
+    for given in [(lazy(X), lazy(targets)), (lazy(X), targets), (local, lazy(targets))]:
+        assert model.score(*given) == pytest.approx(expected, abs=1e-7)
+    weighted = model.score(lazy(X), lazy(targets), lazy(weights))
+    expected = r2_score(targets, predictions, sample_weight=weights)
+    assert weighted == pytest.approx(expected, abs=1e-7)
+
+
+def test_score_of_several_constant_or_too_few_targets():
+    targets = np.c_[y, np.zeros(300), np.zeros(300)]
+    model = SketchPrecondLSQ().fit(X, targets)
+    targets[:, 2] = 1
+    expected = r2_score(targets, model.predict(X))
+    assert model.score(_chunks(X), _chunks(targets)) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="y has 1 targets, but 3"):
+        model.score(_chunks(X), y)
+    with pytest.warns(UndefinedMetricWarning):
+        assert np.isnan(model.score(_chunks(X)[:1], _chunks(targets)[:1]))
+
+
+@pytest.mark.parametrize("form", ["unknown lengths", "sparse"])
+def test_score_of_a_pca(form):
+    model = RandomizedSVD(center=True).fit(X)
+    assert model.score(COLLECTIONS[form](X)) == pytest.approx(model.score(X))

@@ -53,7 +53,8 @@ def as_operator(A: Any, *, n_jobs: int | None = None, name: str = "A") -> Operat
     count_threads(n_jobs)
     kind: Any
     if is_dask(A):
-        from .distributed import DaskOperator, as_dask_array
+        from .chunks import as_dask_array
+        from .distributed import DaskOperator
 
         kind, A = DaskOperator, as_dask_array(A, name)
     elif isinstance(A, LinearOperator):
