@@ -216,6 +216,18 @@ def factor_rows(
     return _from_svd(R, targets, scales, blur, eps)
 
 
+def _apart_from(exact: Array, near: Array) -> Array:
+    """Return an orthonormal basis for near null vectors, cleared of the exact ones.
+
+    An SVD mixes the two kinds by epsilon over their tiny gap. ``_dependencies`` would
+    remove only the smaller entries of that admixture, which leaves the null space.
+    """
+    if exact.size:
+        pivots = linalg.qr(exact.T, mode="r", pivoting=True)[1][: exact.shape[1]]
+        near = near - exact @ np.linalg.solve(exact[pivots], near[pivots])
+    return np.linalg.qr(near)[0]
+
+
 def _from_svd(
     R: Array, targets: Array, scales: Array, blur: Array, eps: float
 ) -> Factorization:
@@ -230,7 +242,7 @@ def _from_svd(
         # are those whose images are no larger than their rounding errors.
         _, ratios, Wh = np.linalg.svd(blur * inverse, full_matrices=False)
         if count := min(int((ratios > 1).sum()), rank - 1):
-            null, _ = np.linalg.qr(inverse @ adjoint(Wh[:count]))
+            null = _apart_from(nulls[0][0], inverse @ adjoint(Wh[:count]))
             nulls.append((null, max(float(np.linalg.norm(R @ null, 2)), cutoff)))
             rest = adjoint(Wh[count:])
             V, growths, Wh = np.linalg.svd(inverse @ rest, full_matrices=False)
