@@ -292,6 +292,20 @@ def test_rare_clusters_get_landmarks_beside_a_bulk_that_wants_them_all(
         assert model.approximation_error_ == pytest.approx(1 - explained.mean())
 
 
+def test_negligible_rows_take_no_landmark_from_the_others():
+    rows = sparse.block_diag([normal(990, 20), 1e-6 * normal(10, 1)]).toarray()
+    assert kpca(kernel="linear", n_landmarks=20).fit(rows).approximation_error_ < 1e-11
+
+
+def test_the_search_for_clusters_ends_on_a_rounded_kernel():
+    rows = np.random.default_rng(0).normal(size=(400, 2))
+    rows[:3] = 100
+    K = rbf_kernel(rows, gamma=0.2)
+    K[:3, :3] *= 1e-6
+    model = kpca(kernel="precomputed", n_landmarks=44).fit(K.round(6))
+    assert model.approximation_error_ < 1e-3
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_rounding_does_not_choose_the_greedy_landmarks(seed):
     rows = normal(200, 8, seed=seed)

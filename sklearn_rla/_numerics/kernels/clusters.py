@@ -18,7 +18,7 @@ from .pivots import Rule, ordered_rule
 
 #: A row is unseen while less than this share of its diagonal entry is explained.
 _UNSEEN = 1e-4
-#: The least share of the rows that counts as a cluster, and not as outliers.
+#: The least share of the trace that counts as a cluster, and not as outliers.
 _SMALLEST = 0.0025
 _MAX_CANDIDATES = 512
 
@@ -33,7 +33,7 @@ def cover_clusters(
 
     ``extend`` continues some first columns of the factor by a rule, to the full rank.
     """
-    mass = np.ones(len(found.residual)) if weights is None else weights
+    mass = entries.diagonal if weights is None else entries.diagonal * weights
     n_spare = len(found.indices) // 10
     if not n_spare or not _centres(entries, found.residual, mass, 1):
         return found
@@ -45,6 +45,8 @@ def cover_clusters(
     spare = found.indices[n_kept:]
     is_unseen = _is_unseen(entries, residual)[spare]
     order = np.r_[np.array(centres, np.intp), spare[~is_unseen], spare[is_unseen]]
+    # Noise in the entries can rule those out, and a rule must never run dry.
+    order = np.r_[order, np.argsort(-residual, kind="stable")]
     last = extend(ordered_rule(order), found.factor[:, :n_kept])
     first = np.pad(found.triangle[:n_kept, :n_kept], ((0, 0), (0, len(last.indices))))
     return replace(
@@ -55,7 +57,7 @@ def cover_clusters(
 
 
 def _is_unseen(entries: Entries, residual: Array) -> Array:
-    return (residual > (1 - _UNSEEN) * entries.diagonal) & (entries.diagonal > 0)
+    return residual > (1 - _UNSEEN) * entries.diagonal
 
 
 def _centres(entries: Entries, residual: Array, mass: Array, count: int) -> list[int]:
