@@ -211,10 +211,11 @@ def _decompose(
 
 def _check_projection(H: Array, products: Products, rng: np.random.Generator) -> None:
     """Refuse a skew part of ``H``, unless it is the rounding of a far larger ``A``."""
-    size, dtype = float(np.abs(H).max()), products.operator.dtype
     try:
-        return check_hermitian(H, size, dtype)
+        check_hermitian(H, float(np.abs(H).max()), products.operator.dtype)
     except ValueError:
         # On a null space all of H is rounding, and says nothing of the size of A.
         probe = gaussian(rng, (products.size, 1), products.dtype)
-    check_hermitian(H, max(size, norm(products(probe)) / norm(probe)), dtype)
+        size = norm(products(probe)) / norm(probe)
+        if np.abs(H - adjoint(H)).max() > 100 * products.epsilon * size:
+            raise

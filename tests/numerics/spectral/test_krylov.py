@@ -81,6 +81,12 @@ def test_a_start_in_the_null_space_is_not_taken_for_asymmetry(width, dtype):
     assert result.n_matvecs == counted.n_vectors
 
 
+def test_asymmetry_that_is_small_beside_the_rest_of_the_matrix_is_refused():
+    A = np.diag([1e6, 1e6, 1, 2]) + np.diag([0, 0, 1], 1)
+    with pytest.raises(ValueError, match="must be symmetric"):
+        lanczos(A, start=[0, 0, 0, 1], random_state=0)
+
+
 def test_one_start_vector_breaks_down_and_the_others_go_on():
     A, start = np.diag(np.arange(1.0, 41)), normal(40, 4)
     start[:, 0], start[:, 3] = np.eye(40)[7], 2 * start[:, 2]
