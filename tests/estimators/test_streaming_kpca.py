@@ -258,3 +258,14 @@ def test_streaming_the_features_of_fixed_rows_through_a_psd_sketch():
             errors.append(subspace_angles(result.U, vectors[:, -3:]).max())
     assert errors[1] < errors[0] / 2  # an eighth is expected
     assert_allclose(result.eigenvalues, values[:-4:-1], rtol=3 / 64)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e60])
+@pytest.mark.parametrize("n_rows", [200, 3000])
+def test_an_outlier_without_weight_does_not_hide_the_noise(n_rows, size):
+    rows, weights = normal(n_rows, 30), np.ones(n_rows)
+    rows[7], weights[7] = size * np.eye(30)[0], 0
+    model = StreamingKPCA(40, kernel="poly", n_random_features=64, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="near the noise"):
+        model.set_params(gamma=0.1).fit(rows, sample_weight=weights)
+    assert 0.1 < model.features_.approximation_error_ < 10

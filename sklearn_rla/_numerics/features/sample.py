@@ -56,13 +56,16 @@ class Resampling:
         kept = rng.permutation(min(n_old, most))[: len(chosen) - len(added)]
         return cls(kept, added, most // 2 if with_longest else 0)
 
-    def pick(self, block: Block) -> Picked:
+    def pick(self, block: Block, weights: Array | None = None) -> Picked:
         """Return the rows that one block of the later stream may add."""
         span = (block.start, block.start + block.shape[0])
         first, last = np.searchsorted(self.added, span)
         rows = self.added[first:last] - block.start
         uniform = [block.rows(rows)] if len(rows) else []
-        return Picked(uniform, self._longest([block.data]))
+        counted = block.data
+        if self.n_longest and weights is not None and not weights.all():
+            counted = block.rows(np.flatnonzero(weights))  # a masked outlier stays out
+        return Picked(uniform, self._longest([counted] if counted.shape[0] else []))
 
     def combine(self, earlier: Picked, later: Picked) -> Picked:
         longest = self._longest(earlier.longest + later.longest)
@@ -111,7 +114,8 @@ def merge_samples(
 ) -> Sample:
     """Return a sample of two streams, given one of each."""
     (rows,), longest = pieces(second["uniform"]), pieces(second["longest"])
-    plan = Resampling.draw(key, n_first, n_second, rows.shape[1], bool(longest))
+    with_longest = bool(longest) or first["longest"] is not None
+    plan = Resampling.draw(key, n_first, n_second, rows.shape[1], with_longest)
     order = np.random.default_rng([key, n_second]).permutation(rows.shape[0])
     count = len(plan.added)
     return plan.join(first, Picked([rows[order[:count]]] if count else [], longest))
@@ -130,4 +134,6 @@ def strata(sample: Sample) -> tuple[Matrix, int]:
     cut = lengths(longest).min() * (1 + 1e-9)
     above = longest[np.flatnonzero(lengths(longest) > cut)]
     below = uniform[np.flatnonzero(lengths(uniform) <= cut)]
+    if not below.shape[0]:  # all that were drawn are long rows without weight
+        below = longest[np.flatnonzero(lengths(longest) <= cut)]
     return in_double(stack_rows([above, below])), above.shape[0]

@@ -38,7 +38,7 @@ def add_features(
         moved = np.subtract(mapped, origin, dtype=block.dtype)
         summary = summarize(plan, Block(moved), weights)
         moments = summary["moments"] | {"mean": summary["moments"]["mean"] + origin}
-        return summary | {"moments": moments}, resampling.pick(block)
+        return summary | {"moments": moments}, resampling.pick(block, weights)
 
     def combine(earlier: _Piece, later: _Piece) -> _Piece:
         return join(plan, earlier[0], later[0]), resampling.combine(
