@@ -168,6 +168,10 @@ def test_parameters_are_fixed_in_mid_stream(model):
         clone(model).partial_fit(X[:, :3])
 
 
+nearly_flat = pytest.mark.filterwarnings("ignore:.*the stream had to drop")
+
+
+@nearly_flat
 @pytest.mark.parametrize("power", [0.25, 0.5, 1])
 @pytest.mark.parametrize("batch", [10, 100])
 def test_the_incremental_update_beats_incremental_pca(power, batch):
@@ -178,7 +182,7 @@ def test_the_incremental_update_beats_incremental_pca(power, batch):
     assert 1 <= ours.approximation_error_ / true_error(ours, data) < 1.02
 
 
-@pytest.mark.filterwarnings("ignore:The last 1 of 5")  # this decay is nearly flat
+@nearly_flat
 @pytest.mark.parametrize("form", ["tall", "wide", "sparse"])
 def test_large_batches_beat_incremental_pca_too(form):
     shape = {"tall": (6600, 100), "wide": (1560, 1030), "sparse": (1200, 2700)}[form]
@@ -236,11 +240,19 @@ def test_incremental_values_lost_in_a_flat_spectrum_warn(n_signals, center):
     assert_array_equal(values < 0.99 * exact, np.arange(5) >= n_signals)
 
 
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_a_share_of_a_flat_spectrum_warns_too(share):
+    model = stream(RandomizedSVD(share), normal(1500, 400), range(50, 1500, 50))
+    with pytest.warns(ConvergenceWarning, match="several percent too low"):
+        model.transform(normal(1, 400))
+
+
+@pytest.mark.parametrize("n_rows", [1800, 3000])
 @pytest.mark.parametrize(("n_batches", "n_oversamples"), [(1, 10), (6, 70)])
-def test_a_flat_spectrum_that_lost_nothing_does_not_warn(n_batches, n_oversamples):
-    rows = normal(1800, 80)
-    model = RandomizedSVD(5, center=True, n_oversamples=n_oversamples)
+def test_a_flat_spectrum_that_lost_nothing_is_quiet(n_batches, n_oversamples, n_rows):
+    rows = normal(n_rows, 80)
+    model = RandomizedSVD(5, center=True, n_oversamples=n_oversamples, random_state=0)
     for batch in np.array_split(rows, n_batches):
-        model.partial_fit(batch)
+        model.partial_fit(batch).partial_fit(batch[:9], sample_weight=0)
     exact = np.linalg.svd(rows - rows.mean(axis=0), compute_uv=False)[:5]
     assert_allclose(model.singular_values_, exact)

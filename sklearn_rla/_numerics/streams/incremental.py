@@ -36,8 +36,6 @@ State: TypeAlias = dict[str, Any]
 _MAX_ROWS = 2048
 _MAX_ENTRIES = 2**24
 _PIECE_ROWS = 512
-#: A value is rough if the last one carried is over this share of it.
-_FLAT = 0.75
 
 
 def empty_state(n_cols: int) -> State:
@@ -113,12 +111,13 @@ def update_state(
         share = batch.weight / moments.weight
         between = (batch.mean - before.mean) * math.sqrt(before.weight * share)
         rows = np.vstack([between, rows])
-    values, directions = state["values"], state["directions"]
+    values, directions, blur = state["values"], state["directions"], state["blur"]
     dropped = math.hypot(state["dropped"], dropped)
     # An eigendecomposition's cost is cubic, so two of half the size are cheaper.
     step = max(_PIECE_ROWS, 4 * len(values))
     n_pieces = -(-len(rows) // step) if len(values) and n_cols > 2 * step else 1
     for piece in np.array_split(rows, max(n_pieces, 1)):
+        is_join = values.any() and piece.any()
         stacked = np.vstack([values[:, None] * directions, piece])
         if isinstance(n_components, Integral):
             count = _carried(int(n_components), settings)
@@ -132,9 +131,9 @@ def update_state(
             count = min(max(_carried(rank, settings), least), len(values))
             values, directions = values[:count], directions[:count].copy()
             rest = tails[count]
-        # What was dropped before this join lowers no square by more than its own: by
-        # 2% at seven times its norm. The last truncation does no harm yet.
-        blur = min(float(values[-1]) / _FLAT, 7 * dropped) if len(values) else 0.0
+        if is_join and len(values):
+            # What this join itself drops does no harm until the next.
+            blur = max(blur, _blur(float(values[-1]), dropped, n_cols))
         dropped = math.hypot(dropped, rest)
     return state | {
         "values": values,
@@ -161,6 +160,16 @@ def state_components(
         is_centered=state["is_centered"],
     )
     return components(found, moments, n_components, center, state["stored"])
+
+
+def _blur(last: float, dropped: float, n_cols: int) -> float:
+    """Return the value below which truncation has probably cost a few percent.
+
+    By calibration, that is near the ``last`` value carried, or near what was dropped
+    for each column; the first understates it while the number carried is growing.
+    No square has lost more than ``dropped ** 2``, which is 2% at the upper limit.
+    """
+    return min(max(last / 0.75, 2.5 * dropped / math.sqrt(n_cols)), 7 * dropped)
 
 
 def _carried(rank: int, settings: Settings) -> int:
