@@ -88,7 +88,7 @@ def pivoted_cholesky(
     free, target = mass > 0, rtol * (mass @ diagonal)
     indices, strips = [np.empty(0, np.intp)], []
     # Wider blocks make faster products, but waste more on the triangle within them.
-    wanted = n_proposals = int(np.clip((rank - first) // 7, 32, 192))
+    wanted = n_proposals = int(np.clip((rank - first) // 5, 32, 192))
     spans = even_slices(size, _TILE_ROWS, n_jobs)
     with single_threaded_blas():
         while True:
