@@ -106,14 +106,15 @@ def trace_decay():
 def triangles(name):
     A = graph(name)
     cube = aslinearoperator(A) ** 3
+    runs = functools.partial(seeds, 40)  # enough to know each error to about 11%
     return Contest(
-        ours={"trace": seeds(5, lambda s: trace(cube, n_matvecs=120, random_state=s))},
+        ours={"trace": runs(lambda s: trace(cube, n_matvecs=120, random_state=s))},
         peers={
-            "primate xtrace": seeds(5, functools.partial(primate_xtrace, cube, 60)),
-            "primate hutchpp": seeds(
-                5, functools.partial(primate_hutchpp, cube, HUTCHPP_PROBES)
+            "primate xtrace": runs(functools.partial(primate_xtrace, cube, 60)),
+            "primate hutchpp": runs(
+                functools.partial(primate_hutchpp, cube, HUTCHPP_PROBES)
             ),
-            "exact sparse product": seeds(5, lambda _: ((A @ A) * A).sum()),
+            "exact sparse product": runs(lambda _: ((A @ A) * A).sum()),
         },
         accuracy=against(((A @ A) * A).sum()),
         targets={"fastest": EQUAL_ERROR},
@@ -140,7 +141,7 @@ def estrada(name):
 
 
 for label, name in GRAPHS.items():
-    case(f"triangles-{label}", f"Triangles of {name}, 120 products, 5 seeds")(
+    case(f"triangles-{label}", f"Triangles of {name}, 120 products, 40 seeds")(
         functools.partial(triangles, name)
     )
     case(f"estrada-{label}", f"Estrada index of {name}, 3 seeds")(
