@@ -9,20 +9,15 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._numerics.dtypes import working_dtype
 from .._numerics.operators import Operator, as_operator, is_dask, is_on_disk
-from .._numerics.operators.block import check_finite
+from .._numerics.operators.block import check_finite, check_unmasked
 from .base import Estimator
-
-
-def _check_unmasked(values: Any, name: str) -> None:
-    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
-        raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
 
 
 def as_input(X: Any, n_jobs: int | None, *, width: int | None = None) -> Operator:
     """Return real 2-D data as an operator; its first pass reports NaN and infinity."""
     is_plain = type(X) is np.ndarray and X.dtype.kind in "biuf"
     is_lazy = is_dask(X) or is_on_disk(X)
-    _check_unmasked(X, "X")
+    check_unmasked(X, "X")
     if not is_lazy and not (is_plain and X.ndim == 2 and X.size):
         X = check_array(X, accept_sparse=True, ensure_all_finite=False, input_name="X")
         if X.dtype == object:  # a list that holds None, for one
@@ -92,7 +87,7 @@ def _check_aligned(values: Any, A: Operator, name: str) -> tuple[Any, Any]:
     if extremes is None:
         if sparse.issparse(values):
             raise TypeError(f"{name} must be dense; convert it with .toarray().")
-        _check_unmasked(values, name)
+        check_unmasked(values, name)
         values = extremes = check_array(
             values,
             ensure_2d=False,

@@ -189,6 +189,12 @@ class Block:
         return Block(data, self.start, remainder if remainder.any() else None)
 
 
+def check_unmasked(values: Any, name: str) -> None:
+    """Refuse masked entries, whose hidden values a conversion would expose."""
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
+
+
 def check_finite(values: Array, name: str) -> None:
     """Raise a ``ValueError`` that says whether ``values`` holds NaN or infinity."""
     if values.dtype.kind not in "fc":

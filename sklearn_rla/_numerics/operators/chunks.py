@@ -13,7 +13,7 @@ from dask.base import get_scheduler
 from scipy import sparse
 
 from ..dtypes import Array, Matrix, working_dtype
-from .block import check_finite
+from .block import check_finite, check_unmasked
 
 #: Inner tasks of the shuffles that emit rows as they arrive: on disk, and peer to peer.
 _SHUFFLE_STEPS = ("zpartd-", "shuffle-transfer-", "hash-join-transfer-")
@@ -79,8 +79,7 @@ def _with_chunks(array: Any, chunks: tuple) -> Any:
 
 def _unwrapped(chunk: Any, name: str) -> Matrix:
     """Return a chunk as a dense or SciPy-sparse array."""
-    if np.ma.isMaskedArray(chunk) and np.ma.is_masked(chunk):
-        raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
+    check_unmasked(chunk, name)
     if hasattr(chunk, "to_scipy_sparse"):  # the ``sparse`` package
         return chunk.to_scipy_sparse() if chunk.ndim == 2 else chunk.todense()
     return chunk if sparse.issparse(chunk) else np.asarray(chunk)

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..threads import count_threads
 from .base import Operator
+from .block import check_unmasked
 from .disk import DiskOperator
 from .linear import MatrixFreeOperator
 from .local import DenseOperator, SparseOperator
@@ -51,6 +52,7 @@ def as_operator(A: Any, *, n_jobs: int | None = None, name: str = "A") -> Operat
     if isinstance(A, Operator):
         return A
     count_threads(n_jobs)
+    check_unmasked(A, name)
     kind: Any
     if is_dask(A):
         from .chunks import as_dask_array
@@ -61,8 +63,6 @@ def as_operator(A: Any, *, n_jobs: int | None = None, name: str = "A") -> Operat
         kind = MatrixFreeOperator
     elif sparse.issparse(A):
         kind = SparseOperator
-    elif np.ma.isMaskedArray(A) and np.ma.is_masked(A):
-        raise ValueError(f"Input {name} has masked entries. Remove or impute them.")
     elif is_on_disk(A):
         kind = DiskOperator
     else:
