@@ -8,7 +8,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from .._numerics.dtypes import Array
 from .._numerics.operators import Block, Moments, as_operator, block_moments, is_dask
 from .base import Estimator
-from .inputs import check_input, check_targets, check_weights
+from .inputs import check_targets, check_weights
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
@@ -34,17 +34,16 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         """
         if not any(map(is_dask, (X, y, sample_weight))):
             return super().score(X, y, sample_weight)
-        A = check_input(self, X, reset=False)
-        y, weights = check_targets(self, y, A), check_weights(sample_weight, A)
-        predictions = _as_columns(self.predict(X))
-        y = _as_columns(y)
+        predictions = as_operator(_as_columns(self.predict(X)), name="X")
+        y = _as_columns(check_targets(self, y, predictions))
+        weights = check_weights(sample_weight, predictions)
         if y.shape[1] != predictions.shape[1]:
             raise ValueError(
                 f"y has {y.shape[1]} targets, but {predictions.shape[1]} are predicted."
             )
         if y.shape[0] < 2:  # undefined, and scikit-learn says so
             return super().score(X, y, weights)
-        moments = as_operator(predictions, name="X").reduce_blocks(
+        moments = predictions.reduce_blocks(
             _moments_of_targets_and_errors, Moments.merge, y, weights
         )
         spreads = moments.norms(center=True)[: y.shape[1]]
