@@ -130,10 +130,11 @@ def strata(sample: Sample) -> tuple[Matrix, int]:
     if sample["longest"] is None:
         return in_double(uniform), 0
     (longest,) = pieces(sample["longest"])
+    sizes = lengths(longest)
     # Rows that tie with the shortest of the longest may not all have been kept.
-    cut = lengths(longest).min() * (1 + 1e-9)
-    above = longest[np.flatnonzero(lengths(longest) > cut)]
+    cut = sizes.min() * (1 + 1e-9)
+    above = longest[np.flatnonzero(sizes > cut)]
     below = uniform[np.flatnonzero(lengths(uniform) <= cut)]
     if not below.shape[0]:  # all that were drawn are long rows without weight
-        below = longest[np.flatnonzero(lengths(longest) <= cut)]
+        below = longest[np.flatnonzero(sizes <= cut)]
     return in_double(stack_rows([above, below])), above.shape[0]

@@ -131,7 +131,7 @@ def update_state(
             count = min(max(_carried(rank, settings), least), len(values))
             values, directions = values[:count], directions[:count].copy()
             rest = tails[count]
-        if is_join and len(values):
+        if is_join:
             # What this join itself drops does no harm until the next.
             blur = max(blur, _blur(float(values[-1]), dropped, n_cols))
         dropped = math.hypot(dropped, rest)
